@@ -1,0 +1,1 @@
+"""Files, formulas and checks: from users' tables to arrays."""

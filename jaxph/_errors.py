@@ -1,0 +1,51 @@
+"""The exceptions and the warning that jaxph raises."""
+
+import difflib
+from collections.abc import Iterable
+
+
+class DataError(ValueError):
+    """Bad input. The message names the column, the rows and the remedy."""
+
+
+class ConvergenceError(RuntimeError):
+    """A fit found no maximum. The message says what to try next."""
+
+
+class DataWarning(UserWarning):
+    """Something about the data that a function returning a plain frame has to tell."""
+
+
+def suggestion(name: object, known: Iterable[object], noun: str = "choices") -> str:
+    """A sentence that offers the nearest of `known`, or lists them."""
+    names = [str(item) for item in known]
+    folded = {item.casefold().strip(): item for item in names}
+    close = difflib.get_close_matches(str(name).casefold().strip(), folded, n=1)
+    if close:
+        return f"Did you mean {folded[close[0]]!r}?"
+    return f"The {noun} are {listing(map(repr, names), 12)}."
+
+
+def listing(items: Iterable[object], most: int = 5) -> str:
+    """`items` joined by commas, cut short after `most`."""
+    texts = [str(item) for item in items]
+    rest = f" and {len(texts) - most:,} more" if len(texts) > most else ""
+    return ", ".join(texts[:most]) + rest
+
+
+def counted(count: float, noun: str) -> str:
+    """A count with its noun: "1 row", "1,200 rows"."""
+    return f"{count:,.10g} {noun}{'' if count == 1 else 's'}"
+
+
+def check_choice(name: str, value: object, choices: Iterable[object]) -> None:
+    """Refuse an argument that is not one of its choices."""
+    choices = list(choices)
+    if value not in choices:
+        raise DataError(f"{name} must be one of {listing(map(repr, choices), 20)}, not {value!r}.")
+
+
+def check_level(level: float) -> None:
+    """Refuse a confidence level outside (0, 1)."""
+    if not 0 < level < 1:
+        raise DataError(f"level must lie between 0 and 1, such as 0.95, not {level!r}.")

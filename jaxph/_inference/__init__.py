@@ -1,0 +1,1 @@
+"""Fits and all that follows from them, written once for every model."""

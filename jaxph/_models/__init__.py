@@ -1,0 +1,1 @@
+"""The models: outcome, design, likelihood, starting values and predictions."""

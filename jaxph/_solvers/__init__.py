@@ -1,0 +1,1 @@
+"""Maximisers, and the running of many fits in blocks."""

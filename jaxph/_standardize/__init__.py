@@ -1,0 +1,1 @@
+"""Rates, standardisation and tests for trend."""

@@ -1,0 +1,25 @@
+"""The data sets that come with jaxph."""
+
+from importlib.resources import files
+
+import pandas as pd
+
+from jaxph._errors import DataError, suggestion
+
+__all__ = ["catalog", "load"]
+
+
+def catalog() -> pd.DataFrame:
+    """The `name`, `content` and `credit` of every bundled data set."""
+    lines = (files(__name__) / "CREDITS.md").read_text(encoding="utf-8").splitlines()
+    rows = [line.replace("`", "").strip("| ").split(" | ") for line in lines if line[:3] == "| `"]
+    return pd.DataFrame(rows, columns=["name", "content", "credit"])
+
+
+def load(name: str) -> pd.DataFrame:
+    """A new copy of a bundled data set. `catalog()` lists them with their credits."""
+    names = catalog()["name"].tolist()
+    if name not in names:
+        raise DataError(f"There is no data set {name!r}. {suggestion(name, names, 'data sets')}")
+    with (files(__name__) / f"{name}.csv").open("rb") as file:
+        return pd.read_csv(file)
