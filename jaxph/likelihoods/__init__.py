@@ -1,1 +1,24 @@
-"""Pure JAX log-likelihoods."""
+"""Pure JAX log-likelihoods, one value for each row, to `jit`, `grad` and `vmap` as you like.
+
+They compute in the precision of their arguments: call them inside `with jax.enable_x64(True)`
+for float64.
+"""
+
+from jaxph.likelihoods.counts import (
+    binomial,
+    negative_binomial,
+    normal,
+    poisson,
+    zero_inflated_poisson,
+)
+from jaxph.likelihoods.piecewise import competing_risks, piecewise_exponential
+
+__all__ = [
+    "binomial",
+    "competing_risks",
+    "negative_binomial",
+    "normal",
+    "piecewise_exponential",
+    "poisson",
+    "zero_inflated_poisson",
+]

@@ -1,0 +1,156 @@
+"""Design matrices. Formulaic decides the columns; NumPy fills them, which is many times faster."""
+
+import itertools
+import math
+from dataclasses import asdict, dataclass
+from functools import cached_property, lru_cache
+from typing import Any
+
+import formulaic
+import numpy as np
+import pandas as pd
+
+from jaxph import _limits
+from jaxph._data.factors import Factor, learn_factor, read_factor
+from jaxph._data.formula import Terms
+from jaxph._data.table import Table
+from jaxph._limits import check_limit
+
+# A block of columns is a product of factors: (factor, whether it drops its reference level).
+Block = tuple[tuple[int, bool], ...]
+
+
+@dataclass(frozen=True)
+class Design:
+    """All that is needed to build the same columns from new rows."""
+
+    terms: Terms
+    factors: list[Factor]
+    blocks: list[Block]
+
+    @classmethod
+    def learn(cls, terms: Terms, table: Table) -> tuple["Design", np.ndarray, np.ndarray]:
+        """The design, its matrix (column by row), and which levels each group has."""
+        learned = [learn_factor(expression, table) for expression in terms.factors]
+        factors, values = [pair[0] for pair in learned], [pair[1] for pair in learned]
+        categorical = tuple(factor.levels is not None for factor in factors)
+        design = cls(terms, factors, list(_blocks(terms.terms, categorical)))
+        width = sum(math.prod(len(design._names(*part)) for part in b) for b in design.blocks)
+        remedy = "Use fewer levels or interactions."
+        check_limit(width, _limits.COEFFICIENTS, "Columns in the design", remedy)
+        for expression, factor in zip(terms.factors, factors, strict=True):
+            if not factor.names:
+                table.account.add(f"{expression.text!r} has one level only, so it has no effect.")
+        return design, design._fill(values, len(table)), design._levels_seen(values, table)
+
+    @classmethod
+    def from_state(cls, terms: Terms, state: dict[str, Any]) -> "Design":
+        """The inverse of `state`."""
+        blocks = [tuple((int(i), bool(reduced)) for i, reduced in b) for b in state["blocks"]]
+        return cls(terms, [Factor(**factor) for factor in state["factors"]], blocks)
+
+    def state(self) -> dict[str, Any]:
+        """What was learned from the data, for saving."""
+        return {"factors": [asdict(factor) for factor in self.factors], "blocks": self.blocks}
+
+    @cached_property
+    def _columns(self) -> list[tuple[tuple[int, bool, int], ...]]:
+        """Each column as (factor, reduced, position) parts; the first factor varies fastest."""
+        return [
+            parts[::-1]
+            for block in self.blocks
+            for parts in itertools.product(
+                *([(*part, j) for j in range(len(self._names(*part)))] for part in block[::-1])
+            )
+        ]
+
+    @cached_property
+    def names(self) -> list[str]:
+        """The columns' names, as formulaic spells them."""
+        names = {part: self._names(*part) for block in self.blocks for part in block}
+        return [
+            ":".join(names[i, reduced][j] for i, reduced, j in parts) or "Intercept"
+            for parts in self._columns
+        ]
+
+    @cached_property
+    def sources(self) -> list[str]:
+        """The formula term that each column comes from, such as "sex" for "sex[T.male]"."""
+        texts = [expression.text for expression in self.terms.factors]
+        return [":".join(texts[i] for i, _, _ in parts) or "Intercept" for parts in self._columns]
+
+    def matrix(self, table: Table, seen: np.ndarray | None = None) -> np.ndarray:
+        """The matrix (column by row) for new rows. Levels that were not `seen` are refused."""
+        table.refuse_missing(self.terms.columns)
+        masks = self._split(seen) if seen is not None else [None] * len(self.factors)
+        values = [
+            read_factor(expression, factor, table, mask)
+            for expression, factor, mask in zip(self.terms.factors, self.factors, masks, strict=True)
+        ]
+        return self._fill(values, len(table))
+
+    def present(self, seen: np.ndarray) -> np.ndarray:
+        """Which columns each group would have in a fit of its own, given the levels it has."""
+        present = np.ones((len(seen), len(self.names)), dtype=bool)
+        if seen.all():
+            return present
+        masks = self._split(seen)
+        for column, parts in enumerate(self._columns):
+            for i, reduced, j in parts:
+                factor = self.factors[i]
+                if factor.levels is None or (reduced and factor.indicated is None):
+                    continue
+                level = (factor.indicated or [])[j] if reduced else j
+                present[:, column] &= masks[i][:, level]
+                if reduced and factor.first_is_reference:
+                    present[:, column] &= masks[i].argmax(axis=1) != level
+        return present
+
+    def _names(self, i: int, reduced: bool) -> list[str]:
+        factor = self.factors[i]
+        if reduced or factor.levels is None:
+            return factor.names
+        return [f"{self.terms.factors[i].text}[{level}]" for level in factor.levels]
+
+    def _split(self, seen: np.ndarray) -> list[Any]:
+        ends = np.cumsum([len(factor.levels or ()) for factor in self.factors], dtype=int)
+        return np.split(seen, ends, axis=-1)[:-1]
+
+    def _fill(self, values: list[Any], n_rows: int) -> np.ndarray:
+        size = len(self._columns) * n_rows
+        remedy = "Use fewer levels, or tabulate the rows first."
+        check_limit(size, _limits.DESIGN_CELLS, "Rows times columns in the design", remedy)
+        matrix = np.empty((len(self._columns), n_rows))
+        for row, parts in zip(matrix, self._columns, strict=True):
+            columns = [self.factors[i].column(values[i], j, reduced) for i, reduced, j in parts]
+            row[:] = columns[0] if columns else 1.0
+            for column in columns[1:]:
+                with np.errstate(all="ignore"):
+                    row *= column
+        return matrix
+
+    def _levels_seen(self, values: list[Any], table: Table) -> np.ndarray:
+        width = sum(len(factor.levels or ()) for factor in self.factors)
+        seen = np.full((table.account.n_groups, width), table.groups is None)
+        if table.groups is not None:
+            for factor, codes, mask in zip(self.factors, values, self._split(seen), strict=True):
+                if factor.levels is not None:
+                    mask[table.groups, codes] = True
+        return seen
+
+
+@lru_cache(maxsize=256)
+def _blocks(terms: tuple[tuple[int, ...], ...], categorical: tuple[bool, ...]) -> tuple[Block, ...]:
+    """Ask formulaic, on two stand-in rows, where each factor drops its reference level."""
+    if all(len(term) < 2 for term in terms) and (() in terms or not any(categorical)):
+        return tuple(tuple((i, categorical[i]) for i in term) for term in terms)
+    levels = pd.Categorical(["a", "b"])
+    rows = {f"f{i}": levels if kind else [0.0, 1.0] for i, kind in enumerate(categorical)}
+    parts = [":".join(f"f{i}" for i in term) or "1" for term in terms]
+    formula = formulaic.Formula(parts, _ordering="none")
+    structure = formula.get_model_matrix(pd.DataFrame(rows), context={}).model_spec.structure
+    return tuple(
+        tuple((int(part.factor.expr[1:]), part.reduced) for part in block.factors)
+        for term in structure
+        for block in term.scoped_terms
+    )

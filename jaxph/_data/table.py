@@ -1,0 +1,174 @@
+"""The rows on their way into a model, and the account of those left out."""
+
+from collections.abc import Iterable
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from jaxph._data.frames import as_codes, as_numbers, column, name_rows
+from jaxph._errors import DataError, counted, listing
+
+# A column in an expression: a NumPy array of numbers, booleans or dates, or a Categorical.
+Values = Any
+
+
+@dataclass
+class Account:
+    """What happened to each group's rows. A single fit is one group."""
+
+    n_groups: int
+    failures: dict[int, str] = field(default_factory=dict)
+    _tallies: list[tuple[str, list[tuple[np.ndarray, str]]]] = field(default_factory=list)
+
+    def add(self, text: str, *amounts: tuple[np.ndarray, str]) -> None:
+        """Note `text`, each {} filled with a group's amount and its noun, where one is not 0."""
+        self._tallies.append((text, list(amounts)))
+
+    def notes(self, group: int | None) -> list[str]:
+        """The notes on one group, or on all together."""
+        notes = []
+        for text, amounts in self._tallies:
+            totals = [(a.sum() if group is None else a[group], noun) for a, noun in amounts]
+            if not totals or any(total for total, _ in totals):
+                for total, noun in totals:
+                    text = text.replace("{}", counted(float(total), noun), 1)
+                notes.append(text)
+        return notes
+
+
+class Table:
+    """A frame being read. With groups, a bad row fails its group; without, it raises."""
+
+    def __init__(
+        self, frame: pd.DataFrame, groups: np.ndarray | None = None, n_groups: int = 1
+    ) -> None:
+        self.frame = frame
+        self.groups = groups
+        self.account = Account(n_groups)
+        self.positions = np.arange(len(frame))
+        self.used = np.ones(len(frame), dtype=bool)
+        self._columns: dict[str, Values] = {}
+
+    def __len__(self) -> int:
+        return len(self.positions)
+
+    @property
+    def index(self) -> pd.Index:
+        """The labels of the current rows."""
+        whole = len(self) == len(self.frame)
+        return self.frame.index if whole else self.frame.index[self.positions]
+
+    def __getitem__(self, name: str) -> Values:
+        if name not in self._columns:
+            values = _plain(column(self.frame, name), name)
+            self._columns[name] = values if len(self) == len(values) else values[self.positions]
+        return self._columns[name]
+
+    def numbers(self, values: Values, name: str) -> np.ndarray:
+        """`values` as float64, one for each row."""
+        if isinstance(values, np.ndarray) and values.dtype.kind in "biuf":
+            return values.astype(np.float64, copy=False)
+        if isinstance(values, int | float | np.number | np.bool_):
+            return np.full(len(self), float(values))
+        if np.shape(values) != (len(self),):
+            raise DataError(f"{name!r} must give one number for each row.")
+        return as_numbers(pd.Series(values, index=self.index).where(self.used), name)
+
+    def amounts(self, values: Values, name: str) -> np.ndarray:
+        """`values` as numbers that are checked to be finite and not negative."""
+        numbers = self.numbers(values, name)
+        bad = ~((numbers >= 0) & (numbers < np.inf))
+        self.refuse(bad, f"{name!r} is negative or not finite", "Correct or remove them.")
+        return numbers
+
+    def total(self, values: np.ndarray) -> np.ndarray:
+        """Each group's sum of `values` over the rows still in use."""
+        if not self.used.all():
+            values = np.where(self.used, values, 0)
+        if self.groups is None:
+            return np.array([values.sum()], dtype=np.float64)
+        return np.bincount(np.maximum(self.groups, 0), values, self.account.n_groups)
+
+    def note(self, rows: np.ndarray, text: str) -> None:
+        """Note `text`, with {} for the number of `rows`, if there are any."""
+        if rows.any():
+            self.account.add(text, (self.total(rows), "row"))
+
+    def leave_out(self, rows: np.ndarray, reason: str) -> None:
+        """Drop `rows`, and count them in a note."""
+        self.note(rows, f"Left out {{}} {reason}.")
+        self.used &= ~rows
+
+    def leave_out_missing(self, names: Iterable[str]) -> None:
+        """Drop every row that lacks a value in one of the columns."""
+        gaps = {name: gap & self.used for name in names if (gap := pd.isna(self[name])).any()}
+        gaps = {name: gap for name, gap in gaps.items() if gap.any()}
+        if gaps:
+            reason = f"with a missing value in {listing(map(repr, gaps))}"
+            self.leave_out(np.logical_or.reduce(list(gaps.values())), reason)
+
+    def refuse_missing(self, names: Iterable[str]) -> None:
+        """Refuse rows that lack a value in one of the columns."""
+        for name in names:
+            self.refuse(pd.isna(self[name]), f"{name!r} is missing", "Fill in or remove them.")
+
+    def refuse(self, rows: np.ndarray, problem: str, remedy: str) -> None:
+        """Refuse the data, or just the groups concerned, if any of `rows` is in use."""
+        if not rows.any() or not (rows := rows & self.used).any():
+            return
+        if self.groups is None:
+            raise DataError(f"{problem} in {name_rows(self.index, rows)}. {remedy}")
+        labels = self.index[rows]
+        for group, members in pd.Series(labels).groupby(self.groups[rows]).indices.items():
+            where = name_rows(labels[members], np.ones(len(members), dtype=bool))
+            self.account.failures.setdefault(int(group), f"{problem} in {where}. {remedy}")
+        self.used &= ~np.isin(self.groups, self.groups[rows])
+
+    def refuse_groups(self, groups: np.ndarray, reason: str) -> None:
+        """Refuse the data, or just the groups where `groups` holds."""
+        if not groups.any():
+            return
+        if self.groups is None:
+            raise DataError(" ".join([reason, *self.account.notes(0)]))
+        for group in np.flatnonzero(groups):
+            self.account.failures.setdefault(int(group), reason)
+        self.used &= ~groups[self.groups]
+
+    def compact(self, arrays: dict[str, np.ndarray]) -> dict[str, np.ndarray]:
+        """Forget the rows left out, here and in `arrays`, whose last axis is the rows."""
+        if self.used.all():
+            return arrays
+        self.refuse_groups(self.total(self.used) == 0, "No rows are left to fit.")
+        if not self.used.any():
+            raise DataError(f"No group can be fitted. {next(iter(self.account.failures.values()))}")
+        keep = np.flatnonzero(self.used)
+        self.positions, self.used = self.positions[keep], self.used[keep]
+        self.groups = None if self.groups is None else self.groups[keep]
+        self._columns = {name: values[keep] for name, values in self._columns.items()}
+        return {name: values.take(keep, axis=-1) for name, values in arrays.items()}
+
+
+def _plain(values: pd.Series, name: str) -> Values:
+    kind = values.dtype.kind
+    if kind == "M" and getattr(values.dtype, "tz", None):
+        return values.dt.tz_convert(None).to_numpy()
+    if kind in "mM" or (kind in "biuf" and isinstance(values.dtype, np.dtype)):
+        return values.to_numpy()
+    if kind in "biufc":
+        return as_numbers(values, name) if values.hasnans or kind == "c" else values.to_numpy()
+    if values.dtype == object and not isinstance(values.iloc[0] if len(values) else "", str):
+        # Polars, Arrow and databases hand over gappy booleans, decimals and dates as objects.
+        content = pd.api.types.infer_dtype(values)
+        if content in ("boolean", "decimal", "floating", "integer", "mixed-integer-float", "empty"):
+            return as_numbers(values, name)
+        if content in ("date", "datetime"):
+            return _plain(pd.to_datetime(values), name)
+    try:
+        codes, levels = as_codes(values)
+    except TypeError as error:
+        raise DataError(f"{name!r} must hold one plain value in each row.") from error
+    ordered = getattr(values.dtype, "ordered", False)
+    categories = pd.Index(levels, dtype=object, tupleize_cols=False)
+    return pd.Categorical.from_codes(codes, categories, ordered=ordered, validate=False)

@@ -1,0 +1,29 @@
+"""Sizes past which jaxph refuses at once, rather than run out of memory or time."""
+
+from jaxph._errors import DataError
+
+FORMULA_LENGTH = 50_000
+FORMULA_DEPTH = 50
+FORMULA_EXPANSION = 50_000
+INTERACTION_ORDER = 8
+SPLINE_COLUMNS = 200
+POLYNOMIAL_DEGREE = 20
+LEVELS = 2_000
+COEFFICIENTS = 2_000
+DESIGN_CELLS = 500_000_000
+INTERVALS = 2_000
+CAUSES = 100
+BASELINE_CELLS = 1_000_000
+BASELINE_BY_COEFFICIENTS = 50_000_000
+SHIFTS = 50
+SHIFT_CANDIDATES = 2_001
+CUSTOM_PARAMETERS = 5_000
+PREDICTIONS = 50_000_000
+REPEATED_ROWS = 50_000_000
+REPLICATES = 10_000_000
+
+
+def check_limit(size: float, limit: int, what: str, remedy: str) -> None:
+    """Refuse a `size` past its `limit`."""
+    if size > limit:
+        raise DataError(f"{what}: {size:,.0f} is past the limit of {limit:,}. {remedy}")
