@@ -1,0 +1,121 @@
+"""Fitting one sample or many groups: both are batches, and go the same way."""
+
+from collections.abc import Iterator
+from concurrent.futures import Executor
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from jaxph._inference.estimates import Estimates
+from jaxph._inference.form import Form
+from jaxph._inference.sample import Sample, Weighting
+from jaxph._inference.sandwich import with_sandwich
+from jaxph._solvers.blocks import run_blocks, split_evenly
+from jaxph._solvers.problem import Solver
+from jaxph._solvers.shapes import CHUNK, Arrays, padded_size, take_fits
+
+# Padding this many rows costs about as much as compiling one more program saves over time.
+_PADDING_WORTH_A_PROGRAM = 100_000
+
+
+def estimate(
+    form: Form, rows: Arrays, basis: Arrays, solver: Solver, weighting: Weighting
+) -> Estimates:
+    """Fit a batch, with its statistics and the covariance asked for."""
+    estimates = form.solve(rows, basis, solver)
+    with np.errstate(all="ignore"):  # A failed fit's numbers are never shown.
+        weight = rows["weight"]
+        n_rows = (weight > 0 if weighting.is_survey else weight).sum(axis=-1).astype(np.float64)
+        found = {"n_rows": n_rows, **form.statistics(rows, estimates)}
+        estimates = with_statistics(estimates, found, weighting)
+        if weighting.is_sandwich:
+            return with_sandwich(form, rows, estimates, weighting)
+        if "dispersion" in found:
+            return replace(estimates, core=estimates.core * found["dispersion"][:, None, None])
+    return estimates
+
+
+def with_statistics(estimates: Estimates, found: Arrays, weighting: Weighting) -> Estimates:
+    """`estimates` with the statistics `found`, and the counts and criteria that follow."""
+    basis = estimates.basis
+    counted = basis["present"] & ~basis["aliased"] & ~basis.get("fixed", np.False_)
+    n_terms = counted.sum(axis=1)
+    found = dict(found)
+    found["n_params"] = n_terms + found.pop("n_extra", 0)
+    cells = found.pop("n_cells", None)
+    if cells is not None and weighting.is_survey:
+        cells = found["n_rows"]
+    if cells is not None:
+        found["df_resid"] = cells - (n_terms if "dispersion" in found else found["n_params"])
+    if found.pop("student", False):
+        found["df_t"] = found["df_resid"]
+    if "loglik" in found and not weighting.is_survey:
+        size = found["n_rows"] if cells is None else cells
+        found["aic"] = 2 * found["n_params"] - 2 * found["loglik"]
+        found["bic"] = np.log(size) * found["n_params"] - 2 * found["loglik"]
+    shape = (len(estimates),)
+    return replace(estimates, statistics={n: np.broadcast_to(v, shape) for n, v in found.items()})
+
+
+def fits_per_block(form: Form, rows: Arrays, n_rows: int) -> int:
+    """As many fits as keep a block's arrays within some tens of megabytes."""
+    width = sum(values.size // values.shape[-1] for values in rows.values())
+    footprint = n_rows * (width + 8) + len(form.terms) * min(len(form.terms), width) * 4
+    return int(np.clip(2_000_000 // footprint, 1, form.most_per_block))
+
+
+def estimate_groups(
+    form: Form,
+    sample: Sample,
+    basis: Arrays,
+    solver: Solver,
+    weighting: Weighting,
+    *,
+    executor: Executor | None,
+    progress: bool | None,
+) -> tuple[np.ndarray, Estimates]:
+    """The groups that have rows, and their estimates in the same order."""
+    assert sample.groups is not None
+    order = np.argsort(sample.groups, kind="stable")
+    counts = np.bincount(sample.groups)
+    firsts = np.cumsum(counts) - counts
+    plan = [
+        (members[part], size)
+        for size, members in _buckets(counts)
+        for part in split_evenly(len(members), fits_per_block(form, sample.rows, size))
+    ]
+
+    def gather(members: np.ndarray, size: int) -> Arrays:
+        slots = np.arange(size)
+        real = slots < counts[members, None]
+        which = order[firsts[members, None] + slots * real]
+        rows = {n: np.moveaxis(v.take(which, axis=-1), -2, 0) for n, v in sample.rows.items()}
+        rows["weight"] = rows["weight"] * real
+        return rows
+
+    def blocks() -> Iterator[tuple[Any, ...]]:
+        for members, size in plan:
+            yield form, gather(members, size), take_fits(basis, members), solver, weighting
+
+    sizes = [len(members) for members, _ in plan]
+    parts = run_blocks(
+        estimate, blocks(), sizes, label="Fitting groups", executor=executor, progress=progress
+    )
+    return np.concatenate([members for members, _ in plan]), Estimates.join(parts)
+
+
+def _buckets(counts: np.ndarray) -> list[tuple[int, np.ndarray]]:
+    """Padded sizes with their groups: a tight size where many need it, else a power of 4."""
+    distinct, position = np.unique(counts, return_inverse=True)
+    tight = np.array([padded_size(int(n), tight=True) if n else 0 for n in distinct])[position]
+    sizes = tight.copy()
+    for size in np.unique(tight[tight > 0]).tolist():
+        members = tight == size
+        coarse = max(2 * 4 ** ((size - 1).bit_length() // 2), 128)
+        worth = _PADDING_WORTH_A_PROGRAM * (1 if members.all() else 10)
+        if coarse <= 4 * CHUNK and members.sum() * (coarse - size) < worth:
+            sizes[members] = coarse
+        elif size > 4 * CHUNK:
+            sizes[members] = 1 << (size - 1).bit_length()
+    return [(size, np.flatnonzero(sizes == size)) for size in np.unique(sizes[sizes > 0]).tolist()]

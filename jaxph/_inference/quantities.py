@@ -1,0 +1,162 @@
+"""Predictions: functions of the parameters, with intervals by the delta method."""
+
+from collections.abc import Callable, Iterator, Mapping
+from dataclasses import dataclass, field
+from functools import partial
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pandas as pd
+from jax import Array
+
+from jaxph import _limits
+from jaxph._inference.estimates import Estimates
+from jaxph._inference.scales import SCALES, critical_value
+from jaxph._inference.terms import covariance_of, limits
+from jaxph._limits import check_limit
+from jaxph._solvers.shapes import Arrays
+
+_SMALL_BATCH, _LARGE_BATCH = 64, 2048
+
+
+@dataclass(frozen=True)
+class Output:
+    """One result of a quantity: the scale of its interval, and a monotone map applied after."""
+
+    scale: str = "log"
+    then: Callable[[np.ndarray], np.ndarray] | None = None
+
+
+@dataclass(frozen=True)
+class Quantity:
+    """Something to predict at several points.
+
+    `function(params, point, shared)` is a hashable JAX function that gives one number for each
+    of `outputs`. `points` are arrays with the point as first axis, and `labels` has a row for
+    each. Where a point needs only some parameters, `subsets[subset]` lists them.
+    """
+
+    function: Callable[[Array, Arrays, Arrays], Array]
+    points: Arrays
+    labels: pd.DataFrame
+    outputs: Mapping[str, Output]
+    shared: Arrays = field(default_factory=dict)
+    subsets: np.ndarray | None = None
+    subset: np.ndarray | None = None
+    # Points (by outputs, or for all) at which the data say nothing.
+    unknown: np.ndarray | None = None
+
+    def batches(self, n_params: int) -> Iterator[tuple[np.ndarray, np.ndarray, Arrays]]:
+        """The parameters needed, the points' positions, and the points padded to a usual size."""
+        if self.subsets is None or self.subset is None:
+            members = {0: np.arange(len(self.labels))}
+            subsets = np.arange(n_params)[None]
+        else:
+            members, subsets = pd.Series(self.subset).groupby(self.subset).indices, self.subsets
+        for key, positions in members.items():
+            size = _SMALL_BATCH if len(positions) <= 16 * _SMALL_BATCH else _LARGE_BATCH
+            for first in range(0, len(positions), size):
+                part = positions[first : first + size]
+                padded = np.resize(part, size)
+                yield subsets[key], part, {name: v[padded] for name, v in self.points.items()}
+
+
+def cross(**sizes: int) -> dict[str, np.ndarray]:
+    """The positions along each axis of every combination, the last axis varying fastest."""
+    total = np.prod(list(sizes.values()), dtype=np.float64)
+    check_limit(total, _limits.PREDICTIONS, "Predictions", "Ask for fewer rows or times at once.")
+    return dict(zip(sizes, np.indices(tuple(sizes.values())).reshape(len(sizes), -1), strict=True))
+
+
+def with_intervals(quantity: Quantity, estimates: Estimates, level: float) -> pd.DataFrame:
+    """The labels, then each output with its limits: `lower`, or `<output>_lower` if several."""
+    df = estimates.statistics["df_t"][0] if "df_t" in estimates.statistics else None
+    reach = critical_value(level, df)
+    values, errors, ends = evaluate(quantity, estimates)
+    frame = quantity.labels.copy()
+    for i, (name, output) in enumerate(quantity.outputs.items()):
+        scale, value = SCALES[output.scale], values[:, i]
+        with np.errstate(all="ignore"):
+            line = scale.to_line(value)
+            # A value on the edge of its scale, such as a hazard of 0, has no spread.
+            spread = np.where(np.isinf(line), 0.0, reach * errors[:, i])
+            lower, upper = scale.from_line(line - spread), scale.from_line(line + spread)
+            end = ends[:, i]
+            value = np.where(end == 0, value, scale.from_line(end))
+            lower = np.where(end == 0, lower, np.where(end < 0, value, np.nan))
+            upper = np.where(end == 0, upper, np.where(end > 0, value, np.nan))
+            if output.then is not None:
+                value, lower, upper = map(output.then, (value, lower, upper))
+                falls = output.then(np.full(len(value), 0.25)) > output.then(np.full(len(value), 0.5))
+                lower, upper = np.where(falls, upper, lower), np.where(falls, lower, upper)
+        prefix = "" if name == "estimate" else f"{name}_"
+        frame[name], frame[f"{prefix}lower"], frame[f"{prefix}upper"] = value, lower, upper
+    return frame
+
+
+def evaluate(quantity: Quantity, estimates: Estimates) -> tuple[np.ndarray, ...]:
+    """For one fit, arrays (point, output): values, standard errors on each output's scale, ends.
+
+    An end is 0 for an ordinary value. Otherwise it is where separation takes the value on its
+    scale: ±inf, or NaN.
+    """
+    params, size = estimates.params[0], estimates.theta.shape[1]
+    follows = np.concatenate([estimates.loading[0], np.eye(size)])
+    values, errors, ends = np.zeros((3, len(quantity.labels), len(quantity.outputs)))
+    scales = [SCALES[output.scale] for output in quantity.outputs.values()]
+    last, covariance = None, np.empty(0)
+    for subset, part, points in quantity.batches(len(params)):
+        if last is None or not np.array_equal(subset, last):
+            last, covariance = subset, covariance_of(estimates, follows, subset)
+        with jax.enable_x64(True):
+            found = values_and_slopes(quantity.function, params[subset], points, quantity.shared)
+        value, slopes = (np.asarray(array)[: len(part)] for array in found)
+        with np.errstate(all="ignore"):
+            stretch = [s.slope(s.to_line(value[:, i])) for i, s in enumerate(scales)]
+            slopes = slopes / np.stack(stretch, axis=1)[..., None]
+            values[part] = value
+            errors[part] = np.sqrt(np.maximum(((slopes @ covariance) * slopes).sum(axis=-1), 0))
+            if estimates.flat.any():
+                slopes = np.nan_to_num(slopes, posinf=0, neginf=0) @ follows[subset]
+                loose, limit = limits(slopes, estimates.flat[0], estimates.drift[0], 1e-3)
+                ends[part] = np.where(loose, limit, 0.0)
+    if quantity.unknown is not None:
+        values[quantity.unknown], ends[quantity.unknown] = np.nan, 0.0
+    return values, errors, ends
+
+
+def replicate_values(quantity: Quantity, params: np.ndarray) -> np.ndarray:
+    """The first output (replicate, point) at each row of `params`."""
+    values = np.empty((len(params), len(quantity.labels)))
+    for subset, part, points in quantity.batches(params.shape[1]):
+        for first in range(0, len(params), _SMALL_BATCH):
+            chosen = np.arange(first, min(first + _SMALL_BATCH, len(params)))
+            batch = params[np.resize(chosen, _SMALL_BATCH)][:, subset]
+            with jax.enable_x64(True):
+                found = _values(quantity.function, batch, points, quantity.shared)
+            values[np.ix_(chosen, part)] = np.asarray(found)[: len(chosen), : len(part), 0]
+    if quantity.unknown is not None:
+        values[:, quantity.unknown.reshape(len(quantity.labels), -1)[:, 0]] = np.nan
+    then = next(iter(quantity.outputs.values())).then
+    return values if then is None else then(values)
+
+
+@partial(jax.jit, static_argnums=0)
+def values_and_slopes(function: Any, params: Array, points: Arrays, shared: Arrays) -> Any:
+    """Each point's outputs, and their gradients."""
+
+    def twice(params: Array, point: Arrays) -> tuple[Array, Array]:
+        value = jnp.atleast_1d(function(params, point, shared))
+        return value, value
+
+    return jax.vmap(jax.jacrev(twice, has_aux=True), (None, 0))(params, points)[::-1]
+
+
+@partial(jax.jit, static_argnums=0)
+def _values(function: Any, params: Array, points: Arrays, shared: Arrays) -> Array:
+    def one(params: Array, point: Arrays) -> Array:
+        return jnp.atleast_1d(function(params, point, shared))
+
+    return jax.vmap(jax.vmap(one, (None, 0)), (0, None))(params, points)

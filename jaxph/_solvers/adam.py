@@ -1,0 +1,118 @@
+"""First-order optimisation through optax, with minibatches and a Newton finish."""
+
+from dataclasses import KW_ONLY, dataclass, replace
+from functools import lru_cache
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from jaxph._errors import DataError
+from jaxph._solvers.kernel import Kernel, sweep_over, weighted
+from jaxph._solvers.newton import Newton
+from jaxph._solvers.problem import Problem, Solution, Solver, Stop, map_fits
+from jaxph._solvers.shapes import Arrays
+
+# Rows visited between returns to Python, where Ctrl-C is heard.
+_ROWS_PER_CALL = 5_000_000
+
+
+@dataclass(frozen=True)
+class Adam(Solver):
+    """Adam, its `learning_rate` decaying to 0 over `steps`, or any optax `optimizer`.
+
+    With `batch_size`, each step uses that many rows, drawn with `seed`. With `finish`, Newton
+    then goes on to the exact maximum. Without it, a fit that is still short of a maximum has
+    the status "stopped".
+    """
+
+    learning_rate: float = 0.05
+    _: KW_ONLY
+    steps: int = 1000
+    batch_size: int | None = None
+    optimizer: Any = None
+    finish: bool = True
+    seed: int = 0
+
+    def __post_init__(self) -> None:
+        if not isinstance(self.learning_rate, int | float) or not self.learning_rate > 0:
+            raise DataError("learning_rate must be positive. Give optax objects as optimizer=.")
+        if self.steps < 1 or (self.batch_size is not None and self.batch_size < 1):
+            raise DataError("Adam needs steps and batch_size of 1 or more.")
+        if self.optimizer is not None and not hasattr(self.optimizer, "update"):
+            raise DataError("optimizer must be an optax transformation, such as optax.adamw(0.01).")
+
+    def _solve(self, problem: Problem) -> Solution:
+        problem = replace(problem, rows=problem.padded_rows(), cold=False)
+        optimizer = self.optimizer or _decaying_adam(self.learning_rate, self.steps)
+        static = (problem.kernel, optimizer, self.batch_size)
+        data = (problem.rows, problem.shared)
+        state = map_fits(_begin, static, (*data, {"start": problem.start, "free": problem.free}))
+        stride = max(_ROWS_PER_CALL // (self.batch_size or problem.n_rows), 1)
+        for first in range(0, self.steps, stride):
+            span = (first, min(first + stride, self.steps), self.seed)
+            state = map_fits(adam_steps, static, (*data, state), span)
+        skip = state["params"].shape[1] - problem.start.shape[1]
+        problem = replace(problem, start=state["params"][:, skip:])
+        if self.finish:
+            return Newton()._solve(problem)
+        found = Newton(max_steps=1, tolerance=1e-8)._solve(problem)
+        arrived = (found.stop == Stop.STATIONARY) & found.definite
+        stop = np.where(arrived | (found.stop == Stop.NOT_FINITE), found.stop, Stop.AS_ASKED)
+        return found._replace(step=np.zeros_like(found.step), stop=stop)
+
+
+@lru_cache(maxsize=64)
+def _decaying_adam(learning_rate: float, steps: int) -> Any:
+    import optax
+
+    return optax.adam(optax.cosine_decay_schedule(learning_rate, steps))
+
+
+def _begin(static: Any, _: Any, rows: Arrays, shared: Arrays, initial: Arrays) -> Arrays:
+    kernel, optimizer, _ = static
+    sweep = sweep_over(rows, len(rows["weight"]))
+    eliminated = kernel.quadratic(initial["start"], shared, sweep).eliminated.values
+    params = jnp.concatenate([eliminated, initial["start"]])
+    free = jnp.concatenate([jnp.isfinite(eliminated), initial["free"]])
+    return _pack(params, free, optimizer.init(jnp.where(free, params, 0.0)))
+
+
+def _pack(params: Array, free: Array, memory: Any) -> Arrays:
+    leaves = {f"memory{i}": leaf for i, leaf in enumerate(jax.tree.leaves(memory))}
+    return {"params": params, "free": free, **leaves}
+
+
+def adam_steps(static: Any, span: Any, rows: Arrays, shared: Arrays, state: Arrays) -> Arrays:
+    """The optimizer's steps from `span[0]` to `span[1]`, on minus the mean log-likelihood."""
+    kernel: Kernel
+    kernel, optimizer, batch_size = static
+    first, last, seed = span
+    free = state["free"]
+    n_rows = len(rows["weight"]) - jnp.argmax(rows["weight"][::-1] > 0)
+    per_row = 1 / rows["weight"].sum()
+
+    def gradient_on(params: Array, part: Arrays) -> Array:
+        return jax.grad(lambda p: -weighted(kernel.loglik(p, part, shared), part["weight"]).sum())(
+            params
+        )
+
+    def step(i: Array, carried: tuple[Array, Any]) -> tuple[Array, Any]:
+        params, memory = carried
+        if batch_size is None:
+            gradient = sweep_over(rows, n_rows)(lambda part: gradient_on(params, part))
+        else:
+            key = jax.random.fold_in(jax.random.key(seed), i)
+            drawn = jax.random.randint(key, (batch_size,), 0, n_rows)
+            part = {name: values[..., drawn] for name, values in rows.items()}
+            gradient = gradient_on(params, part) * (n_rows / batch_size)
+        gradient = jnp.where(free, gradient * per_row, 0.0)
+        update, memory = optimizer.update(gradient, memory, jnp.where(free, params, 0.0))
+        return params + jnp.where(free, update, 0.0), memory
+
+    layout = jax.tree.structure(jax.eval_shape(optimizer.init, state["params"]))
+    memory = layout.unflatten([state[f"memory{i}"] for i in range(layout.num_leaves)])
+    params, memory = lax.fori_loop(first, last, step, (state["params"], memory))
+    return _pack(params, free, memory)

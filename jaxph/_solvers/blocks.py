@@ -1,0 +1,107 @@
+"""Independent blocks of work, run on threads and devices or on the user's executor."""
+
+import itertools
+import os
+import threading
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from concurrent.futures import FIRST_COMPLETED, Executor, Future, ThreadPoolExecutor, wait
+from contextlib import contextmanager
+from typing import Any, TypeVar
+
+import jax
+import numpy as np
+
+from jaxph._errors import DataError
+from jaxph._report.progress import ProgressBar
+
+Result = TypeVar("Result")
+
+# Enough to keep a cluster busy, and few enough that their arguments fit in memory.
+_IN_FLIGHT_ON_EXECUTOR = 256
+_worker = threading.local()
+
+
+def run_blocks(
+    function: Callable[..., Result],
+    blocks: Iterable[tuple[Any, ...]],
+    sizes: Sequence[int],
+    *,
+    label: str,
+    executor: Executor | None = None,
+    progress: bool | None = None,
+) -> list[Result]:
+    """`function(*block)` for each block, in order. `sizes` count the fits in each.
+
+    Blocks are drawn from `blocks` only as workers come free. For an executor, the function and
+    the blocks must pickle. Inside a block, further blocks run one after another.
+    """
+    if executor is not None and not hasattr(executor, "submit"):
+        raise DataError("executor must be a concurrent.futures executor.")
+    if hasattr(executor, "get_executor"):
+        executor = executor.get_executor()  # type: ignore[union-attr]
+    if executor is None and (hasattr(_worker, "stop") or len(sizes) == 1):
+        with jax.enable_x64(True):
+            return [function(*block) for block in blocks]
+    results: dict[int, Result] = {}
+    pending: dict[Future[Result], int] = {}
+    waiting = enumerate(blocks)
+    with _workers(executor) as (submit, room), ProgressBar(label, sum(sizes), progress) as bar:
+        try:
+            while len(results) < len(sizes):
+                for position, block in itertools.islice(waiting, room - len(pending)):
+                    pending[submit(function, block)] = position
+                # The timeout lets Ctrl-C through on every platform.
+                for future in wait(pending, timeout=0.2, return_when=FIRST_COMPLETED).done:
+                    position = pending.pop(future)
+                    results[position] = future.result()
+                    bar.advance(sizes[position])
+                bar.advance(0)
+        finally:
+            for future in pending:
+                future.cancel()
+    return [results[position] for position in range(len(sizes))]
+
+
+def split_evenly(count: int, most: int) -> list[np.ndarray]:
+    """0 to `count` in consecutive blocks of at most `most`, none much smaller than the others."""
+    return np.array_split(np.arange(count), max(-(-count // max(most, 1)), 1))
+
+
+def check_interrupt() -> None:
+    """End a block whose caller has gone, as after Ctrl-C. Long blocks call this now and then."""
+    stop = getattr(_worker, "stop", None)
+    if stop is not None and stop.is_set():
+        raise InterruptedError("The run that this block belongs to was stopped.")
+
+
+@contextmanager
+def _workers(executor: Executor | None) -> Iterator[tuple[Callable[..., Future[Any]], int]]:
+    if executor is not None:
+        yield (lambda *task: executor.submit(_run, *task)), _IN_FLIGHT_ON_EXECUTOR
+        return
+    chosen = jax.config.jax_default_device
+    devices = [chosen] if chosen else jax.local_devices()
+    cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
+    count = max(cores or 1, len(devices))
+    turns, stop = itertools.cycle(devices if len(devices) > 1 else [chosen]), threading.Event()
+    pool = ThreadPoolExecutor(count, thread_name_prefix="jaxph")
+    try:
+        yield (lambda *task: pool.submit(_run, *task, next(turns), stop)), 2 * count
+    finally:
+        stop.set()
+        pool.shutdown(wait=False, cancel_futures=True)
+
+
+def _run(
+    function: Callable[..., Result],
+    block: tuple[Any, ...],
+    device: Any = None,
+    stop: threading.Event | None = None,
+) -> Result:
+    _worker.stop = stop
+    try:
+        # Both settings are local to a thread.
+        with jax.enable_x64(True), jax.default_device(device):
+            return function(*block)
+    finally:
+        del _worker.stop

@@ -1,0 +1,160 @@
+"""What a solver needs from a model: a log-likelihood, and its first two derivatives."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxph._solvers.shapes import CHUNK, Arrays
+
+# Sums a function of a chunk of rows over all the chunks.
+Sweep = Callable[..., Any]
+
+
+class Eliminated(NamedTuple):
+    """Parameters whose best values, given the others, are known in closed form."""
+
+    values: Array  # (m,)
+    variance: Array  # (m,), with the other parameters held fixed
+    loading: Array  # (m, k), the derivative of the values by the other parameters
+
+
+class Quadratic(NamedTuple):
+    """The weighted log-likelihood to second order about a point."""
+
+    value: Array
+    gradient: Array  # (k,)
+    information: Array  # (k, k), minus the Hessian
+    magnitude: Array  # the size of the terms summed in `value`, which sets its rounding error
+    scale: Array  # (k,), the diagonal of `information` before any cancellation
+    eliminated: Eliminated
+
+    @classmethod
+    def dense(cls, value: Array, gradient: Array, information: Array, magnitude: Array) -> Any:
+        """The quadratic of a kernel that eliminates nothing."""
+        nothing = Eliminated(jnp.zeros(0), jnp.zeros(0), jnp.zeros((0, len(gradient))))
+        scale = jnp.abs(jnp.diagonal(information))
+        return cls(value, gradient, information, magnitude, scale, nothing)
+
+
+@dataclass(frozen=True)
+class Kernel(ABC):
+    """A log-likelihood for one fit. Equal kernels share compiled programs, so hold no data."""
+
+    @abstractmethod
+    def loglik(self, params: Array, rows: Arrays, shared: Arrays) -> Array:
+        """One unweighted value for each row. `params` are the eliminated ones, then the rest."""
+
+    def quadratic(self, theta: Array, shared: Arrays, sweep: Sweep) -> Quadratic:
+        """Derivatives by plain autodiff. Kernels with structure override this."""
+
+        def chunk(rows: Arrays) -> tuple[Array, ...]:
+            def total(params: Array) -> tuple[Array, Array]:
+                terms = weighted(self.loglik(params, rows, shared), rows["weight"])
+                return terms.sum(), jnp.abs(terms).sum()
+
+            def slope(params: Array) -> tuple[Array, tuple[Array, ...]]:
+                (value, magnitude), gradient = jax.value_and_grad(total, has_aux=True)(params)
+                return gradient, (value, gradient, magnitude)
+
+            hessian, (value, gradient, magnitude) = jax.jacfwd(slope, has_aux=True)(theta)
+            return value, gradient, -hessian, magnitude
+
+        return Quadratic.dense(*sweep(chunk))
+
+
+@dataclass(frozen=True)
+class LinearKernel(Kernel):
+    """A log-likelihood that sees its parameters through a few linear predictors.
+
+    `function(predictors, rows)` gives one value a row. `designs` names each predictor's design
+    in the rows, or is None for a predictor that is a single parameter. Only the predictors
+    are differentiated; matrix products do the rest.
+    """
+
+    function: Callable[[tuple[Array, ...], Arrays], Array]
+    designs: tuple[str | None, ...]
+
+    def _matrices(self, rows: Arrays) -> list[Array]:
+        ones = jnp.ones((1, len(rows["weight"])))
+        return [ones if name is None else rows[name] for name in self.designs]
+
+    def _predictors(self, theta: Array, matrices: list[Array]) -> tuple[Array, ...]:
+        predictors, first = [], 0
+        for matrix in matrices:
+            predictors.append(theta[first : first + len(matrix)] @ matrix)
+            first += len(matrix)
+        return tuple(predictors)
+
+    def loglik(self, params: Array, rows: Arrays, shared: Arrays) -> Array:
+        return self.function(self._predictors(params, self._matrices(rows)), rows)
+
+    def quadratic(self, theta: Array, shared: Arrays, sweep: Sweep) -> Quadratic:
+        def chunk(rows: Arrays) -> tuple[Array, ...]:
+            matrices, weight = self._matrices(rows), rows["weight"]
+            predictors = self._predictors(theta, matrices)
+
+            def along(i: int, function: Callable[..., Any]) -> Callable[..., Any]:
+                # Rows are independent, so one tangent of ones differentiates them all.
+                def both(*at: Array) -> Any:
+                    def moved(predictor: Array) -> Any:
+                        return function(*at[:i], predictor, *at[i + 1 :])
+
+                    return jax.jvp(moved, (at[i],), (jnp.ones_like(weight),))
+
+                return both
+
+            count = len(matrices)
+            blocks: list[list[Any]] = [[None] * count for _ in range(count)]
+            slopes = []
+            for i in range(count):
+                first = along(i, lambda *at: self.function(at, rows))
+                for j in range(i + 1):
+                    (terms, slope), (_, curve) = along(j, first)(*predictors)
+                    blocks[i][j] = (matrices[i] * weighted(-curve, weight)) @ matrices[j].T
+                    if j < i:
+                        blocks[j][i] = blocks[i][j].T
+                slopes.append(matrices[i] @ weighted(slope, weight))
+            terms = weighted(terms, weight)
+            return terms.sum(), jnp.concatenate(slopes), jnp.block(blocks), jnp.abs(terms).sum()
+
+        return Quadratic.dense(*sweep(chunk))
+
+
+def weighted(values: Array, weight: Array) -> Array:
+    """`values` times `weight`; a row of weight 0 gives 0 even where its value overflows."""
+    return jnp.where(weight == 0, 0.0, values * weight)
+
+
+def sweep_over(rows: Arrays, n_rows: Array | int, stride: Array | int = 1) -> Sweep:
+    """The sweep over the first `n_rows`, or over every `stride`-th chunk of them.
+
+    With `into`, the function adds its chunk to a running total, which saves making a large
+    total for every chunk.
+    """
+
+    def sweep(function: Callable[..., Any], into: Any = None) -> Any:
+        if len(rows["weight"]) <= 4 * CHUNK:
+            return function(rows) if into is None else function(rows, into)
+
+        def chunk(i: Any) -> Arrays:
+            first = i * stride * CHUNK
+            return {
+                name: lax.dynamic_slice_in_dim(v, first, CHUNK, -1, allow_negative_indices=False)
+                for name, v in rows.items()
+            }
+
+        count = (n_rows - 1) // (stride * CHUNK) + 1
+        if into is not None:
+            return lax.fori_loop(0, count, lambda i, total: function(chunk(i), total), into)
+        traced = jax.jit(function)
+        zeros = jax.tree.map(jnp.zeros_like, jax.eval_shape(lambda: traced(chunk(0))))
+        return lax.fori_loop(
+            0, count, lambda i, total: jax.tree.map(jnp.add, total, traced(chunk(i))), zeros
+        )
+
+    return sweep
