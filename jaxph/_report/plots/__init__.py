@@ -1,0 +1,1 @@
+"""Figures. Each function takes frames and `ax`, and returns the axes."""

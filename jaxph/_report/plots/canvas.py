@@ -1,0 +1,41 @@
+"""What all figures share: their axes, their colours, and labels that stay text."""
+
+from collections.abc import Sequence
+from typing import Any
+
+# Okabe and Ito's palette, which colour-blind readers can tell apart.
+_COLOURS = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#000000")
+_DASHES = ("-", "--", "-.", ":")
+_LONGEST_LABEL = 60
+_LONGEST_LEGEND = 16
+
+
+def axes(ax: Any, height: float = 4.2) -> Any:
+    """`ax`, or the axes of a new figure."""
+    if ax is None:
+        from matplotlib import pyplot
+
+        ax = pyplot.subplots(figsize=(7, height), layout="constrained")[1]
+        ax.spines[["top", "right"]].set_visible(False)
+    return ax
+
+
+def style(series: int) -> dict[str, str]:
+    """The colour and dashes of the `series`-th line."""
+    turn, place = divmod(series, len(_COLOURS))
+    return {"color": _COLOURS[place], "linestyle": _DASHES[turn % len(_DASHES)]}
+
+
+def plain(label: object) -> str:
+    """A user's label as matplotlib must be given it to draw no mathtext."""
+    text = "".join(char if char.isprintable() else " " for char in str(label))
+    text = text if len(text) <= _LONGEST_LABEL else text[: _LONGEST_LABEL - 1] + "…"
+    return text.replace("$", r"\$")
+
+
+def legend(ax: Any, handles: Sequence[Any], labels: Sequence[object]) -> None:
+    """A legend, unless there is nothing to tell apart or too much."""
+    if 1 < len(handles) <= _LONGEST_LEGEND:
+        # matplotlib leaves out a label that starts with an underscore.
+        texts = [" " + text if text[:1] == "_" else text for text in map(plain, labels)]
+        ax.legend(handles, texts, frameon=False, fontsize="small")
