@@ -1,0 +1,43 @@
+"""read_table against pandas.read_csv on a clean CSV of a million rows."""
+
+import tempfile
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+from harness import compare, timed
+
+from jaxph import read_table
+
+ROWS = 1_000_000
+SLOWEST_ALLOWED = 1.5
+
+
+def records() -> pd.DataFrame:
+    random = np.random.default_rng(1)
+    return pd.DataFrame(
+        {
+            "id": np.arange(ROWS),
+            "region": random.choice(["north", "south", "east", "west", "capital"], ROWS),
+            "age": random.integers(20, 95, ROWS),
+            "score": random.normal(size=ROWS).round(4),
+            "followup": random.exponential(8, ROWS).round(5),
+            "death": random.integers(0, 2, ROWS),
+        }
+    )
+
+
+def main() -> None:
+    with tempfile.TemporaryDirectory() as folder:
+        path = Path(folder) / "records.csv"
+        records().to_csv(path, index=False)
+        theirs, expected = timed(lambda: pd.read_csv(path), repeats=5)
+        ours, frame = timed(lambda: read_table(path), repeats=5)
+    pd.testing.assert_frame_equal(frame, expected, check_exact=True)
+    compare(f"Read {ROWS:,} rows", ours, "pandas.read_csv", theirs)
+    if ours > SLOWEST_ALLOWED * theirs:
+        raise SystemExit(f"read_table took over {SLOWEST_ALLOWED} times as long as pandas.")
+
+
+if __name__ == "__main__":
+    main()

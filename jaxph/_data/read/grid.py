@@ -1,0 +1,73 @@
+"""The cells under a header, as text that remembers its place in the file."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, field, replace
+from typing import NamedTuple, Self
+
+import numpy as np
+import pyarrow as pa
+
+from jaxph._errors import listing
+
+
+class Row(NamedTuple):
+    """One record, with the number of the line on which it starts."""
+
+    line: int
+    cells: list[str]
+
+
+@dataclass(frozen=True)
+class Grid:
+    """Columns of text, null where empty. `misfits` has, by line, the rows of another width."""
+
+    header: Row
+    columns: list[pa.ChunkedArray]
+    lines: np.ndarray
+    misfits: dict[int, list[str]] = field(default_factory=dict)
+
+    @classmethod
+    def from_rows(cls, header: Row, rows: Sequence[Row], width: int) -> Self:
+        """The grid of `rows`, most of which have `width` cells."""
+        misfits = {line: cells for line, cells in rows if len(cells) != width}
+        even = [c if len(c) == width else (c + [""] * width)[:width] for _, c in rows]
+        columns = [
+            pa.chunked_array([pa.array([cells[j] or None for cells in even], pa.string())])
+            for j in range(width)
+        ]
+        return cls(header, columns, np.array([row.line for row in rows], dtype=int), misfits)
+
+    def __len__(self) -> int:
+        return len(self.lines)
+
+    def row(self, position: int) -> list[str]:
+        """All the cells of one row."""
+        if (line := int(self.lines[position])) in self.misfits:
+            return self.misfits[line]
+        return [column[position].as_py() or "" for column in self.columns]
+
+    def without(self, positions: Sequence[int] | np.ndarray) -> Self:
+        """The grid less some rows."""
+        if not len(positions):
+            return self
+        keep = np.ones(len(self), dtype=bool)
+        keep[positions] = False
+        gone = set(self.lines[~keep].tolist())
+        return replace(
+            self,
+            columns=[column.filter(pa.array(keep)) for column in self.columns],
+            lines=self.lines[keep],
+            misfits={line: cells for line, cells in self.misfits.items() if line not in gone},
+        )
+
+
+def name_lines(lines: Sequence[int] | np.ndarray) -> str:
+    """Line numbers in words: "line 4", "lines 4-9", "lines 4, 9"."""
+    if len(lines) > 1 and lines[-1] - lines[0] == len(lines) - 1:
+        return f"lines {lines[0]}-{lines[-1]}"
+    return f"line{'s' if len(lines) > 1 else ''} {listing(lines)}"
+
+
+def flags(mask: pa.Array | pa.ChunkedArray) -> np.ndarray:
+    """An Arrow mask in NumPy, false where it is null."""
+    return np.array(mask.fill_null(False), dtype=bool)

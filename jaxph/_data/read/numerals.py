@@ -1,0 +1,72 @@
+"""Columns of text as numbers, with a decimal point or a decimal comma."""
+
+import numpy as np
+import pyarrow as pa
+import pyarrow.compute as pc
+
+_SPACES = " '\xa0\u2009\u202f\u2019"
+_PROBE = 200
+
+
+def _pattern(decimal: str, thousands: str) -> str:
+    groups = [
+        rf"[1-9]\d{{0,2}}([{thousands}]\d{{3}})+",
+        rf"[1-9]\d{{0,2}}([{_SPACES}]\d{{3}})+",
+        r"[1-9]\d?(,\d\d)+,\d{3}" if thousands == "," else r"\d+",  # Lakhs and crores.
+    ]
+    digits = rf"(\d+|{'|'.join(groups)})([{decimal}]\d*)?|[{decimal}]\d+"
+    return rf"^[-+\x{{2212}}]?(({digits})([eE][-+]?\d+)?|(?i:inf|infinity))$"
+
+
+_THOUSANDS = {".": ",", ",": "."}
+_PATTERNS = {decimal: _pattern(decimal, thousands) for decimal, thousands in _THOUSANDS.items()}
+ANY_NUMBER = "|".join(_PATTERNS.values())
+
+
+def plain_numbers(text: pa.ChunkedArray) -> np.ndarray | None:
+    """The numbers in a column that needs no cleaning at all, else None."""
+    try:
+        text.slice(0, _PROBE).cast(pa.float64())  # A cast is slow to fail on a long column.
+        numbers = text.cast(pa.float64())
+    except pa.ArrowInvalid:
+        return None
+    return None if pc.any(pc.is_nan(numbers)).as_py() else np.array(numbers)
+
+
+def number_readings(text: pa.Array, plain: np.ndarray | None = None) -> dict[str, np.ndarray]:
+    """The numbers under each decimal mark that fits every cell. `plain` saves repeating work."""
+    if plain is not None and not pc.any(pc.match_substring(text, ".")).as_py():
+        return dict.fromkeys(_PATTERNS, plain)
+    readings = {}
+    for decimal, pattern in _PATTERNS.items():
+        if decimal == "." and plain is not None:
+            readings[decimal] = plain
+        elif all(_all_match(part, pattern) for part in (text.slice(0, _PROBE), text)):
+            bare = pc.replace_substring_regex(text, f"[{_THOUSANDS[decimal]}{_SPACES}]", "")
+            bare = pc.replace_substring(pc.replace_substring(bare, ",", "."), "\u2212", "-")
+            readings[decimal] = np.array(bare.cast(pa.float64()))
+    return readings
+
+
+def _all_match(text: pa.Array, pattern: str) -> bool:
+    return pc.all(pc.match_substring_regex(text, pattern), min_count=0).as_py()
+
+
+def code_among(text: pa.Array, numbers: np.ndarray) -> str | None:
+    """A cell that would lose something as a number: a leading zero, or some of its digits."""
+    from_zero = pc.and_not(pc.starts_with(text, "0"), pc.starts_with(text, "0."))
+    suspects = [(text.filter(from_zero).unique(), r"^0\d")]
+    if (huge := np.abs(numbers) >= 2**53).any():
+        suspects.append((text.filter(pa.array(huge)), r"^\d+$"))
+    for cells, pattern in suspects:
+        if len(codes := cells.filter(pc.match_substring_regex(cells, pattern))):
+            return codes[0].as_py()
+    return None
+
+
+def narrowed(numbers: np.ndarray) -> np.ndarray:
+    """Whole numbers as integers, so that a year labels a level as 1990 however it was written."""
+    for part in (numbers[:_PROBE], numbers):
+        if not ((np.abs(part) < 2**53) & (part == np.rint(part))).all():
+            return numbers
+    return numbers.astype(np.int64)

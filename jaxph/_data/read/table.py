@@ -1,0 +1,77 @@
+"""Reading a table from a file of any supported kind."""
+
+import os
+from collections.abc import Sequence
+
+import pandas as pd
+
+from jaxph._data.notes import with_notes
+from jaxph._data.read.delimited import split_text
+from jaxph._data.read.encoding import as_utf8
+from jaxph._data.read.hmd import hmd_title, read_hmd_text
+from jaxph._data.read.options import Options, as_spellings
+from jaxph._data.read.source import format_of, naming, read_bytes, unpacked
+from jaxph._data.read.stray_rows import keep_data_rows
+from jaxph._data.read.typed_formats import read_parquet, read_stata
+from jaxph._data.read.typed_frame import typed_frame
+from jaxph._data.read.wonder import is_wonder, read_wonder
+from jaxph._errors import DataError
+
+
+def read_table(
+    path: str | os.PathLike[str],
+    *,
+    encoding: str | None = None,
+    decimal: str | None = None,
+    dates: str | None = None,
+    sheet: str | None = None,
+    header: int | None = None,
+    missing: str | float | Sequence[str | float] | None = None,
+) -> pd.DataFrame:
+    """Read a CSV, TSV, Excel, Parquet, Stata, HMD or CDC WONDER file, compressed or not.
+
+    Whatever is skipped or interpreted is told in a `DataWarning` and kept in
+    `frame.attrs["notes"]`. A file that could be read in two ways raises a `DataError` that
+    names the option to give.
+
+    Args:
+        path: A local file. Its content tells the format, not its name.
+        encoding: The code page of text without a byte-order mark, such as "cp1250".
+        decimal: The decimal mark, "." or ",". The other is taken to mark thousands.
+        dates: "dmy" or "mdy", for dates such as 01/02/2024.
+        sheet: The name of a workbook's sheet.
+        header: The line that has the column names, counted from 1.
+        missing: More values that stand for missing, such as -99 or ["<5", "refused"].
+    """
+    options = Options(encoding, decimal, dates, sheet, header, as_spellings(missing))
+    content = read_bytes(path)
+    notes: list[str] = []
+    with naming(path):
+        frame = _read(unpacked(content), options, notes)
+    return with_notes(frame, notes)
+
+
+def _read(content: bytes, options: Options, notes: list[str]) -> pd.DataFrame:
+    kind = format_of(content)
+    if kind == "excel":
+        from jaxph._data.read.excel import split_workbook
+
+        grid = keep_data_rows(split_workbook(content, options, notes), options, notes)
+        return typed_frame(grid, options, None, notes)
+    if options.sheet is not None:
+        raise DataError("This is not an Excel workbook, so it has no sheets. Leave out sheet.")
+    if kind == "text":
+        return _read_text(as_utf8(content, options.encoding, notes), options, notes)
+    if options.header is not None:
+        raise DataError(f"A {kind.title()} file names its own columns. Leave out header.")
+    read = read_parquet if kind == "parquet" else read_stata
+    return read(content, options.missing, notes)
+
+
+def _read_text(content: bytes, options: Options, notes: list[str]) -> pd.DataFrame:
+    if title := hmd_title(content):
+        return read_hmd_text(content, title, notes)
+    if is_wonder(content):
+        return read_wonder(content, options, notes)
+    grid, separator = split_text(content, options.header, notes)
+    return typed_frame(keep_data_rows(grid, options, notes), options, separator, notes)

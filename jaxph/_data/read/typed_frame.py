@@ -1,0 +1,33 @@
+"""A grid of text as a frame of numbers, dates, booleans and labels."""
+
+from collections.abc import Collection
+
+import pandas as pd
+
+from jaxph._data.read.column import examine
+from jaxph._data.read.conventions import choose_decimals, choose_orders
+from jaxph._data.read.grid import Grid
+from jaxph._data.read.header import named_columns
+from jaxph._data.read.options import Options
+from jaxph._data.read.remarks import remarks_on
+
+
+def typed_frame(
+    grid: Grid,
+    options: Options,
+    separator: str | None,
+    notes: list[str],
+    as_text: Collection[int] = (),
+) -> pd.DataFrame:
+    """The frame of a grid's rows. The columns at the positions `as_text` are not interpreted."""
+    columns = [
+        examine(name, grid.columns[j], grid.lines, options.missing, j in as_text)
+        for name, j in named_columns(grid, notes).items()
+    ]
+    numbers = [column for column in columns if column.kind == "number"]
+    dates = [column for column in columns if column.kind == "date"]
+    chosen = choose_decimals(numbers, options.decimal, separator, notes)
+    chosen |= choose_orders(dates, options.dates, notes)
+    notes.extend(remarks_on(columns))
+    values = {column.name: column.values(chosen.get(column.name)) for column in columns}
+    return pd.DataFrame(values, copy=False)
