@@ -57,6 +57,12 @@ class Column:
                 gaps[cell] = gaps.get(cell, 0) + int(count)
         return replace(self, text=pc.if_else(mask, None, self.text), gaps=gaps)
 
+    def without_numbers(self, codes: list[float], mark: str) -> Self:
+        """The column less the cells that equal one of `codes`, however they are written."""
+        mask = np.isin(self.readings[mark], codes)
+        readings = {mark: np.where(mask, np.nan, self.readings[mark])}
+        return replace(self.blanked(mask), readings=readings)
+
     def values(self, convention: str | None = None) -> Any:
         """The array for a frame: under one of `readings`, or as booleans or text."""
         if convention is not None:
@@ -67,8 +73,8 @@ class Column:
             absent = self.by_row(flags(self.text.is_null()))
             return pd.arrays.BooleanArray(truth, absent) if absent.any() else truth
         text = self.text.to_pandas()
-        text = text.where(text.notna(), np.nan).array
-        return text if self.codes is None else text.take(self.codes)
+        text = text.where(text.notna(), np.nan)
+        return text if self.codes is None else text.take(self.codes).reset_index(drop=True)
 
 
 def examine(
@@ -80,7 +86,7 @@ def examine(
         return _as_numbers(column, number_readings(cells, plain), column)
     encoded = cells.fill_null("").combine_chunks().dictionary_encode()
     column = Column(name, lines, _cleaned(encoded.dictionary), np.array(encoded.indices))
-    column = column.blanked(_among(column.text, {"", *missing}) | _same_number(column, missing))
+    column = column.blanked(_among(column.text, {"", *missing}))
     labels = column.blanked(_among(column.text, _missing_labels(column)))
     if as_text:
         return replace(labels, kind="code")
@@ -122,14 +128,6 @@ def _cleaned(text: pa.Array) -> pa.Array:
 
 def _among(text: pa.Array, spellings: set[str] | frozenset[str]) -> np.ndarray:
     return flags(pc.is_in(text, pa.array(list(spellings), pa.string())))
-
-
-def _same_number(column: Column, missing: tuple[str, ...]) -> np.ndarray:
-    """Where a whole-number code such as -99 is written -99.0."""
-    whole = [spelling for spelling in missing if spelling.removeprefix("-").isdecimal()]
-    if not whole:
-        return np.zeros(len(column.text), dtype=bool)
-    return column.matching(rf"^({'|'.join(whole)})[.,](00?|0000+)$")
 
 
 def _missing_labels(column: Column) -> frozenset[str]:

@@ -16,8 +16,7 @@ def choose_decimals(
     columns: Sequence[Column], given: str | None, separator: str | None, notes: list[str]
 ) -> dict[str, str]:
     """The decimal mark of each column of numbers. A workbook has no `separator`."""
-    # A workbook's true numbers say nothing about those typed as text.
-    shown = _shown(columns) if separator else set()
+    shown = _shown(columns)
     chosen = {}
     for column in columns:
         if given or len(column.readings) == 1 or not _differences(column).any():
@@ -25,15 +24,16 @@ def choose_decimals(
                 chosen[column.name] = mark
             continue
         has_comma = column.matching(",").any()
-        if not has_comma and separator != ";" and "," not in shown:
+        if separator == "," and not has_comma and "," not in shown:
             chosen[column.name] = "."
-            if separator != "," and "." not in shown:
-                notes.append(
-                    f"In {column.name!r}, {column.example(_differences(column))} was read with "
-                    f"a decimal point. If it marks thousands, give {option('decimal', ',')}."
-                )
         elif len(shown) == 1 and (shown == {"."} or separator != ","):
             chosen[column.name] = next(iter(shown))
+            if shown == {"."} and not has_comma and separator != "\t":
+                notes.append(
+                    f"In {column.name!r}, {column.example(_differences(column))} was read with a "
+                    f"decimal point, like other columns. If it marks thousands, give "
+                    f"{option('decimal', ',')}."
+                )
         else:
             raise DataError(
                 f"In {column.name!r}, {column.example(_differences(column))} is ambiguous: the "

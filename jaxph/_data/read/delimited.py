@@ -13,6 +13,7 @@ from pyarrow import csv as arrow_csv
 
 from jaxph._data.read.grid import Grid, Row
 from jaxph._data.read.header import ROWS_SEARCHED, commonest_width, find_header
+from jaxph._data.read.sizes import check_shape
 from jaxph._data.read.spellings import filled, is_figure, is_wordy
 from jaxph._errors import DataError
 
@@ -32,9 +33,12 @@ def split_text(content: bytes, header_line: int | None, notes: list[str]) -> tup
     header = find_header(head, header_line, notes)
     below = [row for row in head if row.line > header.line]
     width = _width(header, below)
-    grid = _split_regular(content, separator, header, below[0].line, width) if below else None
+    line_count = content.count(b"\n") + (not content.endswith(b"\n"))
+    check_shape(line_count, width, stored=len(content))
+    lines = np.arange(below[0].line if below else line_count + 1, line_count + 1)
+    grid = _split_regular(content, separator, header, lines, width) if len(lines) else None
     if grid is None:
-        rows = [row for row in _rows(content, separator, notes) if row.line > header.line]
+        rows = (row for row in _rows(content, separator, notes) if row.line > header.line)
         grid = Grid.from_rows(header, rows, width)
     return grid, separator
 
@@ -118,14 +122,14 @@ def _rows(content: bytes, separator: str, notes: list[str] | None = None) -> Ite
 
 
 def _split_regular(
-    content: bytes, separator: str, header: Row, first_line: int, width: int
+    content: bytes, separator: str, header: Row, lines: np.ndarray, width: int
 ) -> Grid | None:
-    """The grid by Arrow's fast parser, if every line is one row of the same width."""
+    """The grid by Arrow's fast parser, if each of `lines` is one row of the same width."""
     has_quotes = b'"' in content
     if separator == " " or (has_quotes and f'{separator} "'.encode() in content):
         return None
     stream = io.BytesIO(content)
-    start = sum(len(line) for line in islice(stream, first_line - 1))
+    start = sum(len(line) for line in islice(stream, lines[0] - 1))
     names = [str(j) for j in range(width)]
     try:
         table = arrow_csv.read_csv(
@@ -141,8 +145,6 @@ def _split_regular(
         )
     except pa.ArrowInvalid:
         return None
-    if has_quotes:
-        line_count = content.count(b"\n", start) + (not content.endswith(b"\n"))
-        if len(table) != line_count or content.count(b'"', start) % 2:
-            return None
-    return Grid(header, table.columns, np.arange(first_line, first_line + len(table)))
+    if len(table) != len(lines) or (has_quotes and content.count(b'"', start) % 2):
+        return None
+    return Grid(header, table.columns, lines)

@@ -18,7 +18,7 @@ _MARKS = {
 # Other code pages, read as Windows-1252, give rare signs, long runs of accented letters,
 # or words that have no plain letter.
 _NOT_WESTERN = re.compile(
-    r"[\u0192\u02c6\u02dc\u201a\u2039\u203a¤¦¨¬¯¸¹¶¾ÐðÞþÝý]|[À-ÿ]{3}|[a-z][£¥³¼½¿][a-z]"
+    r"[\u0192\u02c6\u02dc\u201a\u2039\u203a¤¦¨¬¯\xb8¹¶¾ÐðÞþÝý]|[À-ÿ]{3}|[a-z][£¥³¼½¿][a-z]"
     r"|(?<![A-Za-zÀ-ÿ])(?![àÀé\xd7](?![À-ÿ]))[À-ÿ]+(?![A-Za-zÀ-ÿ])"
 )
 _CONTROL = re.compile(rb"[\x01-\x08\x0e-\x19\x1c-\x1f]|\0{64}")
@@ -84,9 +84,10 @@ def _from_code_page(content: bytes, first_bad: int, notes: list[str]) -> str:
             )
             return text
     guess = _likeliest_encoding(content[start : start + 100_000].rsplit(b"\n", 1)[0])
+    shown = quoted(piece.decode(guess, "replace"))
     raise DataError(
-        f"Line {number} is not UTF-8, and the file does not say what its encoding is. Name it, as "
-        f"in {option('encoding', guess)}, which gives {quoted(piece.decode(guess, 'replace'))}."
+        f"Line {number} is not UTF-8, and the file does not say what its encoding is. Name it. One "
+        f"guess is {option('encoding', guess)}, which gives {shown}."
     )
 
 

@@ -2,27 +2,36 @@
 
 import io
 import re
+from collections.abc import Iterator
 from contextlib import closing
-from datetime import datetime, timedelta
+from dataclasses import replace
+from datetime import datetime
+from itertools import islice
 from typing import Any
 
 from openpyxl import load_workbook
+from openpyxl.cell.read_only import EMPTY_CELL
 from openpyxl.utils import range_boundaries
 
 from jaxph._data.read.grid import Grid, Row
 from jaxph._data.read.header import ROWS_SEARCHED, find_header
 from jaxph._data.read.options import Options, option
+from jaxph._data.read.sizes import check_shape
 from jaxph._data.read.source import reporting_damage
+from jaxph._data.read.spellings import is_figure
 from jaxph._errors import DataError, counted, listing, suggestion
 
-MOST_CELLS = 50_000_000
+_LAST_ROW = 2**20
+
+# By row and column: text, or a fraction, whose text depends on the rest of its column.
+Cells = dict[int, dict[int, str | float]]
 
 
 def split_workbook(content: bytes, options: Options, notes: list[str]) -> Grid:
     """The grid of the chosen sheet, or of the only one that has content."""
     with reporting_damage("Excel"), closing(_open(content, values=True)) as book:
         sheet = _choose_sheet(book, options.sheet, notes)
-        cells, unset = _read_cells(sheet, options.decimal or ".")
+        cells, unset = _read_cells(sheet)
         # A streamed sheet offers its merged cells and hidden rows only as XML.
         with sheet._get_source() as source:
             xml = source.read()
@@ -31,15 +40,34 @@ def split_workbook(content: bytes, options: Options, notes: list[str]) -> Grid:
         _fill_merged(cells, xml, notes)
     if hidden := len(re.findall(rb'<(?:\w+:)?row [^>]*hidden="(?:1|true)"', xml)):
         notes.append(f"The table includes {counted(hidden, 'row')} hidden or filtered in Excel.")
+    return _grid(cells, options, notes)
+
+
+def _grid(cells: Cells, options: Options, notes: list[str]) -> Grid:
     used = sorted({column for row in cells.values() for column in row})
-    if len(used) * max(cells, default=0) > MOST_CELLS:
-        raise DataError(f"The sheet spans more than {MOST_CELLS:,} cells. Save it as CSV.")
-    rows = [
-        Row(line, [cells.get(line, {}).get(column, "") for column in used])
-        for line in range(1, max(cells, default=0) + 1)
-    ]
-    header = find_header(rows[: ROWS_SEARCHED + (options.header or 0)], options.header, notes)
-    return Grid.from_rows(header, rows[header.line :], len(used))
+    last = max(cells, default=0)
+    check_shape(last, len(used), stored=sum(map(len, cells.values())))
+    typed = {
+        column
+        for row in cells.values()
+        for column, value in row.items()
+        if isinstance(value, str) and ("." in value or "," in value) and is_figure(value)
+    }
+
+    def text(line: int, column: int) -> str:
+        value = cells.get(line, {}).get(column, "")
+        if isinstance(value, str) or column not in typed:
+            return str(value)
+        # Among numbers typed as text, a fourth decimal keeps a true 1.234 from being thousands.
+        return re.sub(r"(\.\d{3})$", r"\g<1>0", str(value)).replace(".", options.decimal or ".")
+
+    def rows(first: int) -> Iterator[Row]:
+        return (Row(line, [text(line, j) for j in used]) for line in range(first, last + 1))
+
+    head = list(islice(rows(1), ROWS_SEARCHED + (options.header or 0)))
+    header = find_header(head, options.header, notes)
+    exact = frozenset(j for j, column in enumerate(used) if column not in typed)
+    return replace(Grid.from_rows(header, rows(header.line + 1), len(used)), exact=exact)
 
 
 def _open(content: bytes, values: bool) -> Any:
@@ -59,7 +87,7 @@ def _choose_sheet(book: Any, wanted: str | None, notes: list[str]) -> Any:
     used = [
         title
         for title, sheet in sheets.items()
-        if any(value is not None for row in sheet.values for value in row)
+        if any(cell.value is not None for cell in _stored_cells(sheet))
     ]
     visible = [title for title in used if sheets[title].sheet_state == "visible"] or used
     if not visible:
@@ -74,57 +102,67 @@ def _choose_sheet(book: Any, wanted: str | None, notes: list[str]) -> Any:
     return sheets[visible[0]]
 
 
-def _read_cells(sheet: Any, decimal: str) -> tuple[dict[int, dict[int, str]], set[tuple[int, int]]]:
-    """The text by row and column, and the places of cells that are present but have no value."""
-    cells: dict[int, dict[int, str]] = {}
+def _stored_cells(sheet: Any) -> Iterator[Any]:
+    """The cells that a sheet records. openpyxl pads the gaps between them, however large."""
+    spanned = stored = 0
+    for line, row in enumerate(sheet.iter_rows(), 1):
+        if line > _LAST_ROW:
+            raise ValueError("a row lies past the end of the sheet")
+        cells = [cell for cell in row if cell is not EMPTY_CELL]
+        spanned, stored = spanned + len(row), stored + len(cells)
+        check_shape(spanned, 1, stored)
+        yield from cells
+
+
+def _read_cells(sheet: Any) -> tuple[Cells, set[tuple[int, int]]]:
+    """The filled cells, and the places of those that are recorded without a value."""
+    cells: Cells = {}
     unset = set()
-    for row in sheet.iter_rows():
-        for cell in row:
-            if cell.value is not None:
-                cells.setdefault(cell.row, {})[cell.column] = _as_text(cell, decimal)
-            elif cell.data_type == "n" and hasattr(cell, "row"):
-                unset.add((cell.row, cell.column))
+    for cell in _stored_cells(sheet):
+        if cell.value is not None:
+            cells.setdefault(cell.row, {})[cell.column] = _content(cell)
+        elif cell.data_type == "n":
+            unset.add((cell.row, cell.column))
     return cells, unset
 
 
-def _as_text(cell: Any, decimal: str) -> str:
+def _content(cell: Any) -> str | float:
     value = cell.value
     if isinstance(value, datetime):
         return value.isoformat(" ").removesuffix(" 00:00:00")
-    if isinstance(value, bool | timedelta) or not isinstance(value, int | float):
+    if isinstance(value, bool) or not isinstance(value, int | float):
         return str(value)
     if value % 1 == 0 and abs(value) < 2**53:
         padded = re.fullmatch("0+", cell.number_format or "")
         return str(int(value)).zfill(len(padded[0]) if padded and value >= 0 else 0)
-    # A fourth decimal keeps a true 1.234 from being taken for thousands.
-    return re.sub(r"(\.\d{3})$", r"\g<1>0", repr(value)).replace(".", decimal)
+    return value
 
 
 def _refuse_uncalculated(content: bytes, title: str, unset: set[tuple[int, int]]) -> None:
     with closing(_open(content, values=False)) as book:
-        for row in book[title].iter_rows():
-            for cell in row:
-                if cell.data_type == "f" and (cell.row, cell.column) in unset:
-                    raise DataError(
-                        f"Cell {cell.coordinate} has a formula that was never calculated. "
-                        "Open the workbook in a spreadsheet program and save it again."
-                    )
+        for cell in _stored_cells(book[title]):
+            if cell.data_type == "f" and (cell.row, cell.column) in unset:
+                raise DataError(
+                    f"Cell {cell.coordinate} has a formula that was never calculated. "
+                    "Open the workbook in a spreadsheet program and save it again."
+                )
 
 
-def _fill_merged(cells: dict[int, dict[int, str]], xml: bytes, notes: list[str]) -> None:
+def _fill_merged(cells: Cells, xml: bytes, notes: list[str]) -> None:
     """Repeat a label down its merged rows. A number may be a count, which must not be repeated."""
     first_column = min((min(row) for row in cells.values()), default=1)
+    last_line = max(cells, default=0)
     repeated, left = [], []
     for area in map(bytes.decode, re.findall(rb'mergeCell ref="([A-Z]+\d+:[A-Z]+\d+)"', xml)):
         column, top, last_column, bottom = range_boundaries(area)
         text = cells.get(top, {}).get(column)
         if text is None or top == bottom or column != last_column:
             continue
-        if column != first_column and re.fullmatch(r"[-\d.,e]+", text):
+        if column != first_column and re.fullmatch(r"[-\d.,e]+", str(text)):
             left.append(area)
             continue
         repeated.append(area)
-        for line in range(top + 1, min(bottom, 2**20) + 1):
+        for line in range(top + 1, min(bottom, last_line) + 1):
             if line in cells:
                 cells[line][column] = text
     if repeated:

@@ -1,13 +1,18 @@
 """The cells under a header, as text that remembers its place in the file."""
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, field, replace
+from itertools import islice
 from typing import NamedTuple, Self
 
 import numpy as np
 import pyarrow as pa
 
-from jaxph._errors import listing
+from jaxph._data.read.spellings import filled
+from jaxph._errors import DataError, listing
+
+_CELLS_AT_ONCE = 500_000
+_MOST_MISFITS = 10_000
 
 
 class Row(NamedTuple):
@@ -19,23 +24,38 @@ class Row(NamedTuple):
 
 @dataclass(frozen=True)
 class Grid:
-    """Columns of text, null where empty. `misfits` has, by line, the rows of another width."""
+    """Columns of text, null where empty.
+
+    `misfits` has, by line, the rows of another width that are not blank. `exact` has the positions
+    of columns whose numbers were stored as numbers, so that their decimal mark is known.
+    """
 
     header: Row
     columns: list[pa.ChunkedArray]
     lines: np.ndarray
     misfits: dict[int, list[str]] = field(default_factory=dict)
+    exact: frozenset[int] = frozenset()
 
     @classmethod
-    def from_rows(cls, header: Row, rows: Sequence[Row], width: int) -> Self:
+    def from_rows(cls, header: Row, rows: Iterable[Row], width: int) -> Self:
         """The grid of `rows`, most of which have `width` cells."""
-        misfits = {line: cells for line, cells in rows if len(cells) != width}
-        even = [c if len(c) == width else (c + [""] * width)[:width] for _, c in rows]
-        columns = [
-            pa.chunked_array([pa.array([cells[j] or None for cells in even], pa.string())])
-            for j in range(width)
-        ]
-        return cls(header, columns, np.array([row.line for row in rows], dtype=int), misfits)
+        misfits: dict[int, list[str]] = {}
+        chunks: list[list[pa.Array]] = [[] for _ in range(width)]
+        lines = [np.arange(0)]
+        rows = iter(rows)
+        while batch := list(islice(rows, _CELLS_AT_ONCE // width)):
+            misfits |= {line: c for line, c in batch if len(c) != width and filled(c)}
+            if len(misfits) > _MOST_MISFITS:
+                raise DataError(
+                    f"Line {min(misfits)} and thousands of others do not have the table's "
+                    f"{width} fields. Give every row as many separators as the header."
+                )
+            even = [c if len(c) == width else (c + [""] * width)[:width] for _, c in batch]
+            for j, column in enumerate(chunks):
+                column.append(pa.array([cells[j] or None for cells in even], pa.string()))
+            lines.append(np.array([row.line for row in batch]))
+        columns = [pa.chunked_array(column, pa.string()) for column in chunks]
+        return cls(header, columns, np.concatenate(lines), misfits)
 
     def __len__(self) -> int:
         return len(self.lines)
@@ -52,7 +72,7 @@ class Grid:
             return self
         keep = np.ones(len(self), dtype=bool)
         keep[positions] = False
-        gone = set(self.lines[~keep].tolist())
+        gone = set(np.intersect1d(self.lines[~keep], list(self.misfits)).tolist())
         return replace(
             self,
             columns=[column.filter(pa.array(keep)) for column in self.columns],

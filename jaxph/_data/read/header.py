@@ -1,7 +1,7 @@
 """Finding the row of column names below any title, and making the names usable."""
 
 import unicodedata
-from collections import Counter
+from collections import Counter, defaultdict
 from collections.abc import Sequence
 from itertools import pairwise
 
@@ -108,16 +108,18 @@ def named_columns(grid: Grid, notes: list[str]) -> dict[str, int]:
 
 def distinct_names(names: list[str], notes: list[str]) -> list[str]:
     """Number every repeated name, the first too, so that none is picked by accident."""
-    result = list(names)
-    for name, count in Counter(names).items():
-        if count == 1:
+    result, taken = list(names), set(names)
+    places = defaultdict(list)
+    for j, name in enumerate(names):
+        places[name].append(j)
+    for name, positions in places.items():
+        if len(positions) == 1:
             continue
-        positions = [j for j, other in enumerate(names) if other == name]
         for number, j in enumerate(positions, 1):
-            renamed = f"{name}_{number}"
-            while renamed in result:
-                renamed += "_"
-            result[j] = renamed
+            result[j] = f"{name}_{number}"
+            while result[j] in taken:
+                result[j] += "_"
+            taken.add(result[j])
         now = listing(repr(result[j]) for j in positions)
-        notes.append(f"{count} columns are called {name!r}. They are now {now}.")
+        notes.append(f"{len(positions)} columns are called {name!r}. They are now {now}.")
     return result

@@ -10,6 +10,8 @@ from jaxph._data.ages import parse_age_label
 from jaxph._data.read.options import quoted
 from jaxph._errors import DataError, counted, listing
 
+TOTAL_NOTE = "The Total column is left out, so that nobody is counted twice."
+
 _OPENING = re.compile(
     rb"\s*(?P<title>[^\n]*(?:Last modified|\((?:period|cohort))[^\n]*)\n\s*"
     rb"(?P<names>Year[ \t]+(?:Age|Female)[\w \t]*)\n"
@@ -71,7 +73,7 @@ def read_hmd_text(content: bytes, title: Title, notes: list[str]) -> pd.DataFram
         ages["cohort"] = _numbers(cells.pop("Cohort"))
     if {"Female", "Male"} <= set(cells.columns):
         if "Total" in cells:
-            notes.append("The Total column is left out, so that nobody is counted twice.")
+            notes.append(TOTAL_NOTE)
         parts = [
             pd.DataFrame({**keys, "sex": sex.lower(), **ages, title.measure: _numbers(cells[sex])})
             for sex in ("Female", "Male")

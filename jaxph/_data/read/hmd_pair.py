@@ -6,7 +6,7 @@ import pandas as pd
 
 from jaxph._data.notes import with_notes
 from jaxph._data.read.encoding import as_utf8
-from jaxph._data.read.hmd import Title, hmd_title, read_hmd_text
+from jaxph._data.read.hmd import TOTAL_NOTE, Title, hmd_title, read_hmd_text
 from jaxph._data.read.source import format_of, naming, read_bytes, unpacked
 from jaxph._errors import DataError, counted, listing
 
@@ -42,7 +42,8 @@ def read_hmd(deaths: str | os.PathLike[str], exposures: str | os.PathLike[str]) 
             f"There are deaths but no exposure in {counted(count, 'row')}, which no model can "
             "fit. Leave out the oldest ages or merge them."
         )
-    return with_notes(joined, list(dict.fromkeys(notes)))
+    # Leaving out the total is what this function is for, and no cause for a warning.
+    return with_notes(joined, [note for note in dict.fromkeys(notes) if note != TOTAL_NOTE])
 
 
 def _read(

@@ -1,6 +1,7 @@
 """What the user has said about a file, and how messages refer to it."""
 
 from collections.abc import Iterable
+from contextlib import suppress
 from dataclasses import dataclass
 from numbers import Integral
 
@@ -23,17 +24,33 @@ class Options:
             check_choice("decimal", self.decimal, [".", ","])
         if self.dates is not None:
             check_choice("dates", self.dates, ["dmy", "mdy"])
-        if self.header is not None and not (isinstance(self.header, Integral) and self.header > 0):
+        whole = isinstance(self.header, Integral) and not isinstance(self.header, bool)
+        if self.header is not None and not (whole and self.header > 0):
             raise DataError(f"header must be a line number, counted from 1, not {self.header!r}.")
+
+    def refuse(self, kind: str, *names: str) -> None:
+        """Refuse those of the options `names` that were given for a `kind` of file."""
+        for name in names:
+            if getattr(self, name) not in (None, ()):
+                raise DataError(f"{name} (--{name}) does not apply to {kind} file. Leave it out.")
 
 
 def as_spellings(missing: object) -> tuple[str, ...]:
     """The texts in an argument that takes none, one or several."""
     if missing is None:
         return ()
-    several = isinstance(missing, Iterable) and not isinstance(missing, str)
-    items = missing if several and isinstance(missing, Iterable) else [missing]
-    return tuple(str(item).strip() for item in items)
+    if isinstance(missing, str) or not isinstance(missing, Iterable):
+        return (str(missing).strip(),)
+    return tuple(str(item).strip() for item in missing)
+
+
+def numbers_among(spellings: Iterable[str]) -> list[float]:
+    """The values of those `spellings` that are numbers."""
+    numbers = []
+    for spelling in spellings:
+        with suppress(ValueError):
+            numbers.append(float(spelling))
+    return numbers
 
 
 def option(name: str, value: object) -> str:

@@ -1,6 +1,7 @@
 """Notes on what was made missing, and on text that may not be what the user expects."""
 
 import re
+import unicodedata
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
 
@@ -15,6 +16,7 @@ from jaxph._data.read.numerals import ANY_NUMBER, code_among
 from jaxph._data.read.options import quoted
 from jaxph._data.read.spellings import PERHAPS_ZERO, SUPPRESSED, TOTALS
 from jaxph._errors import counted, listing
+from jaxph._limits import LEVELS
 
 _DECORATED_NUMBER = (
     r"^(\(?[-+]?[$€£¥] ?[\d.,]+\)?|\([\d.,]+\)|-?[\d.,]+ ?[-%*$€]|-?[\d.,]+ [\pL/]{1,8})$"
@@ -31,6 +33,7 @@ def remarks_on(columns: Sequence[Column]) -> Iterator[str]:
             yield f"{column.name!r} is kept as text, so that codes such as {code!r} stay whole."
         if column.kind == "text":
             yield from _on_labels(column)
+            yield from _on_look_alikes(column)
             yield from _on_failed_values(column)
 
 
@@ -55,6 +58,23 @@ def _on_labels(column: Column) -> Iterator[str]:
         )
     if flags(pc.equal(column.text, "NA")).any():
         yield f"'NA' in {column.name!r} is kept as a label, like its other two-letter codes."
+
+
+def _on_look_alikes(column: Column) -> Iterator[str]:
+    """Tell of labels that differ only as typing does, since a model takes each as a level."""
+    if len(column.text) > LEVELS:
+        return
+    first: dict[str, str] = {}
+    pairs = []
+    for label in dict.fromkeys(column.text.drop_null().to_pylist()):
+        key = " ".join(unicodedata.normalize("NFKC", label).casefold().rstrip(".").split())
+        if first.setdefault(key, label) != label:
+            pairs.append(f"{quoted(first[key])} and {quoted(label)}")
+    if pairs:
+        yield (
+            f"{column.name!r} has labels that look alike but are kept apart: {listing(pairs, 3)}. "
+            "If they mean the same, spell them the same."
+        )
 
 
 def _on_failed_values(column: Column) -> Iterator[str]:

@@ -14,9 +14,8 @@ from difflib import get_close_matches
 from pathlib import Path
 from typing import IO, Any, Literal
 
+from jaxph._data.read.sizes import check_bytes
 from jaxph._errors import DataError, listing
-
-LARGEST_UNPACKED = 2**31
 
 _COMPRESSIONS: dict[bytes, tuple[str, Any]] = {
     rb"\x1f\x8b": ("gzip", gzip.open),
@@ -48,7 +47,9 @@ def read_bytes(path: str | os.PathLike[str]) -> bytes:
     try:
         if file.is_dir():
             raise DataError(f"{name!r} is a folder. Give the path of a file.")
-        return file.read_bytes()
+        with naming(path), file.open("rb") as stream:
+            check_bytes(file.stat().st_size)
+            return stream.read() if file.is_file() else _read_within_limit(stream)
     except DataError:
         raise
     except FileNotFoundError as error:
@@ -85,35 +86,45 @@ def reporting_damage(kind: str) -> Iterator[None]:
 
 def unpacked(content: bytes) -> bytes:
     """The file inside a compressed file or a zip archive; any other content as it is."""
+    packed = len(content)
+    for _ in range(4):
+        if (inner := _inner_file(content, packed)) is None:
+            return content
+        content = inner
+    raise DataError("This file is compressed many times over. Unpack it first.")
+
+
+def _inner_file(content: bytes, packed: int) -> bytes | None:
     for signature, (kind, open_stream) in _COMPRESSIONS.items():
         if re.match(signature, content):
             with reporting_damage(kind), open_stream(io.BytesIO(content)) as stream:
-                return _read_within_limit(stream)
+                return _read_within_limit(stream, packed)
     if not content.startswith(b"PK\x03\x04"):
-        return content
+        return None
     _refuse_foreign(content)
     with reporting_damage("Excel or zip"), zipfile.ZipFile(io.BytesIO(content)) as archive:
-        _check_size(sum(member.file_size for member in archive.infolist()))
+        check_bytes(sum(member.file_size for member in archive.infolist()), packed)
         names = [name for name in archive.namelist() if not re.search(r"^__MACOSX|/$", name)]
         if "xl/workbook.bin" in names:
             raise DataError("This is a binary Excel workbook (.xlsb). Save it as xlsx or CSV.")
         if any(name.startswith("xl/") for name in names):
-            return content
+            return None
         if len(names) != 1:
-            held = listing(map(repr, names))
+            held = listing(map(repr, names)) or "no file"
             raise DataError(f"This zip archive holds {held}. Unpack it and give one file.")
-        return archive.read(names[0])
+        with archive.open(names[0]) as stream:
+            return _read_within_limit(stream, packed)
 
 
-def format_of(content: bytes) -> Literal["excel", "parquet", "stata", "text"]:
+def format_of(content: bytes) -> Literal["Excel", "Parquet", "Stata", "text"]:
     """The format by the first bytes, since names mislead: WONDER calls its text files .xls."""
     _refuse_foreign(content)
     if content.startswith(b"PK\x03\x04"):
-        return "excel"
+        return "Excel"
     if re.match(rb"PAR1[\x00-\x08\x15\x16]", content):
-        return "parquet"
+        return "Parquet"
     if re.match(rb"<stata_dta>|[\x66-\x73][\x01\x02]\x01", content):
-        return "stata"
+        return "Stata"
     return "text"
 
 
@@ -123,17 +134,12 @@ def _refuse_foreign(content: bytes) -> None:
             raise DataError(f"This is {kind}. Save the table as CSV, xlsx, Parquet or Stata.")
 
 
-def _read_within_limit(stream: IO[bytes]) -> bytes:
+def _read_within_limit(stream: IO[bytes], packed: int | None = None) -> bytes:
     whole = io.BytesIO()
-    while block := stream.read(2**24):
+    while block := stream.read(2**22):
         whole.write(block)
-        _check_size(whole.tell())
+        check_bytes(whole.tell(), packed)
     return whole.getvalue()
-
-
-def _check_size(size: int) -> None:
-    if size > LARGEST_UNPACKED:
-        raise DataError("It unpacks to more than 2 GiB. Unpack it first, or save it as Parquet.")
 
 
 def _nearest_file(file: Path) -> str:

@@ -55,7 +55,8 @@ def _rows_equal_to(grid: Grid, cells: list[str]) -> np.ndarray:
 
 
 def _drop_blank(grid: Grid) -> tuple[Grid, np.ndarray]:
-    blank = [i for i in _rows_equal_to(grid, []) if not filled(grid.misfits.get(grid.lines[i], []))]
+    blank = _rows_equal_to(grid, [])
+    blank = blank[~np.isin(grid.lines[blank], list(grid.misfits))]
     return grid.without(blank), grid.lines[blank]
 
 
@@ -146,7 +147,8 @@ def _drop_units(grid: Grid, options: Options, notes: list[str]) -> Grid:
         if cell in _neighbours(column, 0) or parse_age_label(cell) or re.match(r"[<>~]? ?\d", cell):
             return grid
         above_figures += _holds_figures(column, 0)
-    if not above_figures:
+    # A lone dash could be a missing value; a row of nothing else says "no unit".
+    if not above_figures and not (set(filled(cells)) == {"-"} and len(filled(cells)) > 1):
         return grid
     line = int(grid.lines[0])
     notes.append(

@@ -11,11 +11,10 @@ from jaxph._data.read.encoding import as_utf8
 from jaxph._data.read.hmd import hmd_title, read_hmd_text
 from jaxph._data.read.options import Options, as_spellings
 from jaxph._data.read.source import format_of, naming, read_bytes, unpacked
+from jaxph._data.read.stata import read_stata
 from jaxph._data.read.stray_rows import keep_data_rows
-from jaxph._data.read.typed_formats import read_parquet, read_stata
 from jaxph._data.read.typed_frame import typed_frame
 from jaxph._data.read.wonder import is_wonder, read_wonder
-from jaxph._errors import DataError
 
 
 def read_table(
@@ -53,23 +52,25 @@ def read_table(
 
 def _read(content: bytes, options: Options, notes: list[str]) -> pd.DataFrame:
     kind = format_of(content)
-    if kind == "excel":
+    if kind == "Excel":
         from jaxph._data.read.excel import split_workbook
 
         grid = keep_data_rows(split_workbook(content, options, notes), options, notes)
         return typed_frame(grid, options, None, notes)
-    if options.sheet is not None:
-        raise DataError("This is not an Excel workbook, so it has no sheets. Leave out sheet.")
+    options.refuse(f"a {kind}", "sheet")
     if kind == "text":
         return _read_text(as_utf8(content, options.encoding, notes), options, notes)
-    if options.header is not None:
-        raise DataError(f"A {kind.title()} file names its own columns. Leave out header.")
-    read = read_parquet if kind == "parquet" else read_stata
-    return read(content, options.missing, notes)
+    options.refuse(f"a {kind}", "header")
+    if kind == "Stata":
+        return read_stata(content, options.missing, notes)
+    from jaxph._data.read.parquet import read_parquet
+
+    return read_parquet(content, options.missing, notes)
 
 
 def _read_text(content: bytes, options: Options, notes: list[str]) -> pd.DataFrame:
     if title := hmd_title(content):
+        options.refuse("an HMD", "header", "missing")
         return read_hmd_text(content, title, notes)
     if is_wonder(content):
         return read_wonder(content, options, notes)

@@ -1,14 +1,15 @@
 """A grid of text as a frame of numbers, dates, booleans and labels."""
 
 from collections.abc import Collection
+from dataclasses import replace
 
 import pandas as pd
 
-from jaxph._data.read.column import examine
+from jaxph._data.read.column import Column, examine
 from jaxph._data.read.conventions import choose_decimals, choose_orders
 from jaxph._data.read.grid import Grid
 from jaxph._data.read.header import named_columns
-from jaxph._data.read.options import Options
+from jaxph._data.read.options import Options, numbers_among
 from jaxph._data.read.remarks import remarks_on
 
 
@@ -20,14 +21,26 @@ def typed_frame(
     as_text: Collection[int] = (),
 ) -> pd.DataFrame:
     """The frame of a grid's rows. The columns at the positions `as_text` are not interpreted."""
-    columns = [
-        examine(name, grid.columns[j], grid.lines, options.missing, j in as_text)
-        for name, j in named_columns(grid, notes).items()
-    ]
+    columns = []
+    for name, j in named_columns(grid, notes).items():
+        column = examine(name, grid.columns[j], grid.lines, options.missing, j in as_text)
+        columns.append(_with_known_mark(column) if j in grid.exact else column)
     numbers = [column for column in columns if column.kind == "number"]
     dates = [column for column in columns if column.kind == "date"]
     chosen = choose_decimals(numbers, options.decimal, separator, notes)
+    if codes := numbers_among(options.missing):
+        columns = [
+            column.without_numbers(codes, chosen[column.name]) if column.name in chosen else column
+            for column in columns
+        ]
     chosen |= choose_orders(dates, options.dates, notes)
     notes.extend(remarks_on(columns))
     values = {column.name: column.values(chosen.get(column.name)) for column in columns}
     return pd.DataFrame(values, copy=False)
+
+
+def _with_known_mark(column: Column) -> Column:
+    """Stored numbers are the same whichever decimal mark the file's text has."""
+    if column.kind != "number" or "." not in column.readings:
+        return column
+    return replace(column, readings=dict.fromkeys(".,", column.readings["."]))

@@ -2,6 +2,7 @@
 
 import re
 from dataclasses import replace
+from itertools import chain, repeat
 
 import numpy as np
 import pandas as pd
@@ -39,7 +40,7 @@ def read_wonder(content: bytes, options: Options, notes: list[str]) -> pd.DataFr
     grid = _strip_marks(grid, notes)
     names = [trimmed(cell) for cell in grid.header.cells]
     codes = [j for j, name in enumerate(names) if name.endswith(" Code") and name != "Year Code"]
-    frame = typed_frame(grid, replace(options, decimal="."), separator, notes, codes)
+    frame = typed_frame(grid, options, separator, notes, codes)
     if "Notes" in frame and frame["Notes"].isna().all():
         del frame["Notes"]
     _add_age_bounds(frame, notes)
@@ -68,7 +69,7 @@ def _drop_totals(grid: Grid, notes: list[str]) -> Grid:
 def _strip_marks(grid: Grid, notes: list[str]) -> Grid:
     """Bare numbers from "12.3 (Unreliable)" and "4.5%"."""
     columns = []
-    for name, column in zip(grid.header.cells, grid.columns, strict=False):
+    for name, column in zip(chain(grid.header.cells, repeat("")), grid.columns, strict=False):
         if count := flags(pc.ends_with(column, " (Unreliable)")).sum():
             notes.append(
                 f"WONDER calls {counted(count, 'value')} of {name!r} unreliable; all kept."
