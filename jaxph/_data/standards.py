@@ -8,27 +8,20 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from jaxph._data.ages import band_label
-from jaxph._data.frames import as_frame, as_numbers, column, group_codes, refuse_rows
+from jaxph._data.frames import as_frame, as_numbers, column, refuse_rows
 from jaxph._data.notes import warn
+from jaxph._data.pairing import check_all_used, note_skipped_ages, pair_strata
 from jaxph._data.strata import (
     BOUNDS,
     AgeRange,
     Strata,
-    age_range,
     is_named_age,
-    locate,
     refuse_overlaps,
     split_strata,
     strata_columns,
     within_ages,
 )
 from jaxph._errors import DataError, listing, suggestion
-
-_BAND_ADVICE = (
-    "Each band must hold whole bands of the other side or lie within one. A bare number is a "
-    "single age, so write wider bands as '5-9' or '85+', or give 'age_start' and 'age_end'."
-)
 
 
 @dataclass(frozen=True)
@@ -39,6 +32,13 @@ class Match:
     weight: np.ndarray | None  # By common stratum, summing to one.
     rate: np.ndarray | None
     notes: list[str]
+
+    def crude_rate(self) -> float | None:
+        """The standard's own rate over the strata in use, if it has both weights and rates."""
+        if self.weight is None or self.rate is None:
+            return None
+        weighted = self.weight > 0
+        return float(self.weight[weighted] @ self.rate[weighted])
 
 
 def standard_weights(
@@ -89,11 +89,12 @@ def match_standard(
     if strata.bands is None and "age_start" in table and not set(strata.labels) <= set(table):
         strata = split_strata(strata.values, need_ages=True)
     theirs = _strata_of_standard(table, strata, isinstance(standard, str))
-    ours_to, theirs_to = _pair(strata, theirs)
-    notes = []
+    ours_to, theirs_to = pair_strata(strata, theirs)
     if needs == "weight":
         assert weight is not None
-        notes = _check_all_used(strata, theirs, ours_to, theirs_to, weight > 0, ages)
+        notes = check_all_used(strata, theirs, ours_to, theirs_to, weight > 0, ages)
+    else:
+        notes = note_skipped_ages(strata, theirs, theirs_to)
     used = theirs_to >= 0
     firsts, common = np.unique(ours_to, return_inverse=True)
     merged = np.searchsorted(firsts, theirs_to[used])
@@ -130,6 +131,8 @@ def _look_up(standard: Any, needs: str) -> pd.DataFrame:
                 "'rate', or 'pooled', or use standardize_direct."
             )
         return _built_in()[standard]
+    if isinstance(standard, str) and standard == "pooled":
+        raise DataError("'pooled' needs the data's exposure. Give it as a table with 'weight'.")
     if isinstance(standard, str):
         hint = suggestion(standard, [*_built_in(), "pooled"], "standards")
         raise DataError(f"There is no standard {standard!r}. {hint}")
@@ -137,7 +140,8 @@ def _look_up(standard: Any, needs: str) -> pd.DataFrame:
         return as_frame(standard)
     except DataError as error:
         raise DataError(
-            f"standard must be a name, or a table with the strata columns and {needs!r}. {error}"
+            f"standard must be a name, a group such as {{'year': 2000}}, or a table with the "
+            f"strata columns and {needs!r}. {error}"
         ) from error
 
 
@@ -197,97 +201,3 @@ def _age_columns_of_standard(table: pd.DataFrame, ours: Strata) -> list[str]:
         "The standard needs ages: a column of labels named as in the data, or 'age_start' and "
         f"'age_end'. It has {listing(map(repr, table), 12)}."
     )
-
-
-def _pair(ours: Strata, theirs: Strata) -> tuple[np.ndarray, np.ndarray]:
-    """For the rows of each side, the standard's first row in their common stratum, or -1."""
-    their_label, labels = group_codes(theirs.labels, list(theirs.labels))
-    our_label = locate(ours.labels, labels)
-    order = np.argsort(their_label, kind="stable")
-    if theirs.bands is not None:
-        order = np.lexsort((theirs.bands[:, 0], their_label))
-    rows_of_label = np.split(order, np.cumsum(np.bincount(their_label))[:-1])
-    ours_to, theirs_to = np.full(len(ours), -1), np.full(len(theirs), -1)
-    for row, label in enumerate(our_label):
-        met = rows_of_label[label] if label >= 0 else order[:0]
-        if ours.bands is not None and theirs.bands is not None:
-            start, end = ours.bands[row]
-            met = met[(theirs.bands[met, 0] < end) & (theirs.bands[met, 1] > start)]
-            if len(met) and not _nested(ours.bands[row], theirs.bands[met]):
-                bands = listing(band_label(*band) for band in theirs.bands[met])
-                raise DataError(
-                    f"The data's {ours.name(row)} does not fit the standard's {bands}. "
-                    + _BAND_ADVICE
-                )
-        if not len(met):
-            known = listing(theirs.name(other) for other in range(min(len(theirs), 3)))
-            raise DataError(
-                f"The standard has no stratum for {ours.name(row)}; it begins with {known}. "
-                "Add the stratum, or leave its rows out (ages= does so for a range of ages)."
-            )
-        ours_to[row] = theirs_to[met] = met[0]
-    return ours_to, theirs_to
-
-
-def _nested(band: np.ndarray, met: np.ndarray) -> bool:
-    inside = len(met) == 1 and met[0, 0] <= band[0] and band[1] <= met[0, 1]
-    return inside or _tiles(met, *band)
-
-
-def _tiles(bands: np.ndarray, start: float, end: float) -> bool:
-    """Whether disjoint bands cover [start, end) exactly."""
-    starts, ends = np.sort(bands, axis=0).T
-    return bool(starts[0] == start and ends[-1] == end and (starts[1:] == ends[:-1]).all())
-
-
-def _check_all_used(
-    ours: Strata,
-    theirs: Strata,
-    ours_to: np.ndarray,
-    theirs_to: np.ndarray,
-    weighted: np.ndarray,
-    ages: AgeRange | None,
-) -> list[str]:
-    """Refuse a weight without data, except at the youngest and oldest ages, which get notes."""
-    notes: list[str] = []
-    unused = weighted & (theirs_to < 0)
-    if ours.bands is not None and theirs.bands is not None:
-        notes = _check_bands_filled(ours.bands, theirs, ours_to)
-        start, end = theirs.bands.T
-        youngest, oldest = ours.bands.min(), ours.bands.max()
-        beyond = (end <= youngest) | (start >= oldest)
-        first, last = age_range(ages)
-        if (unused & beyond & (end > first) & (start < last)).any():
-            span = band_label(youngest, oldest)
-            notes.append(
-                f"The data cover ages {span} only, so the standard is cut to those ages and the "
-                f"rates hold for them alone. Give ages={span!r} if that is meant."
-            )
-        unused &= ~beyond
-    if unused.any():
-        raise DataError(
-            f"The data lack the standard's {listing(map(theirs.name, np.flatnonzero(unused)))}. "
-            "Add those rows, with zero events if there were none, or take them out of the standard."
-        )
-    return notes
-
-
-def _check_bands_filled(bands: np.ndarray, theirs: Strata, ours_to: np.ndarray) -> list[str]:
-    """Data finer than the standard must fill its bands, though an open one may end early."""
-    assert theirs.bands is not None
-    notes = set()
-    for row in np.unique(ours_to):
-        (start, end), parts = theirs.bands[row], bands[ours_to == row]
-        if parts.max() >= end and _tiles(parts, start, parts.max()):
-            continue
-        if end < np.inf or not _tiles(parts, start, bands.max()):
-            held = listing(band_label(*part) for part in np.sort(parts, axis=0))
-            raise DataError(
-                f"The data fill only part of the standard's {theirs.name(row)}: they have {held}. "
-                + _BAND_ADVICE
-            )
-        notes.add(
-            f"The data have no open age band, so the rate at ages {band_label(start, bands.max())} "
-            f"takes the standard's weight for {band_label(start, end)}."
-        )
-    return sorted(notes)

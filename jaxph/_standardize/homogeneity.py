@@ -1,0 +1,78 @@
+"""Tests that a group's rate ratio is the same in every stratum."""
+
+import numpy as np
+from numpy.typing import ArrayLike
+from scipy.special import chdtrc, rel_entr
+
+from jaxph._standardize.cells import Cells
+from jaxph._standardize.intervals import divide
+from jaxph._standardize.results import Flag
+
+FALSE_ALARM = 0.01  # Shared among the groups, so that many groups do not raise one by chance.
+
+
+def against_rates(cells: Cells, rate: np.ndarray) -> np.ndarray:
+    """P-values for summed cells against known rates by stratum."""
+    expected = np.nan_to_num(cells.exposure * rate[cells.stratum])
+    informative = expected > 0
+    events = cells.events * informative
+    ratio = divide(cells.by_group(events), cells.by_group(expected), 0.0)
+    return _by_group(cells, [(events, ratio[cells.group] * expected)], informative, ratio > 0)
+
+
+def against_groups(cells: Cells, members: np.ndarray) -> np.ndarray:
+    """P-values for summed cells against the sum of the `members` other than the group itself."""
+    own = members[cells.group]
+    events, exposure = (
+        cells.by_stratum(values * own)[cells.stratum] - values * own
+        for values in (cells.events, cells.exposure)
+    )
+    return against_counts(cells, events, exposure)
+
+
+def against_counts(cells: Cells, events: np.ndarray, exposure: np.ndarray) -> np.ndarray:
+    """P-values for summed cells against another population's counts, given for each cell."""
+    informative = (cells.exposure > 0) & (exposure > 0) & (cells.events + events > 0)
+    ours, theirs = cells.events * informative, events * informative
+    testable = (cells.by_group(ours) > 0) & (cells.by_group(theirs) > 0)
+    relative = divide(cells.exposure, exposure, 0.0)
+    ratio = np.ones(len(cells.groups))
+    # The first pass gives the Mantel-Haenszel ratio, and the fixed point is the maximum.
+    for _ in range(100):
+        share = 1 / (1 + ratio[cells.group] * relative)
+        updated = divide(cells.by_group(ours * share), cells.by_group(theirs * relative * share))
+        previous, ratio = ratio, np.where(testable, updated, 1.0)
+        if np.allclose(ratio, previous, rtol=1e-7, atol=0):
+            break
+    odds = ratio[cells.group] * relative
+    fitted = (ours + theirs) / (1 + odds)
+    return _by_group(cells, [(ours, fitted * odds), (theirs, fitted)], informative, testable)
+
+
+def p_value(deviance: ArrayLike, pearson: ArrayLike, df: ArrayLike) -> np.ndarray:
+    """The larger p-value of the two statistics, which agree when counts are large.
+
+    The deviance rejects too often when many cells expect a few events, and Pearson's statistic
+    when one cell expects almost none.
+    """
+    statistic = np.maximum(np.minimum(deviance, pearson), 0.0)
+    return chdtrc(np.where(np.greater(df, 0), df, np.nan), statistic)
+
+
+def _by_group(
+    cells: Cells,
+    observed_and_fitted: list[tuple[np.ndarray, np.ndarray]],
+    informative: np.ndarray,
+    testable: np.ndarray,
+) -> np.ndarray:
+    deviance = pearson = np.zeros(len(cells.groups))
+    for observed, fitted in observed_and_fitted:
+        deviance = deviance + 2 * cells.by_group(rel_entr(observed, fitted))
+        pearson = pearson + cells.by_group(divide((observed - fitted) ** 2, fitted, 0.0))
+    return p_value(deviance, pearson, (cells.by_group(informative) - 1) * testable)
+
+
+def disagreement(p_values: np.ndarray) -> Flag:
+    tests = max(int(np.count_nonzero(~np.isnan(p_values))), 1)
+    advice = "One ratio hides the differences, so look at the strata's own rates."
+    return Flag(p_values < FALSE_ALARM / tests, "rate ratios differ between strata", advice)

@@ -1,0 +1,196 @@
+"""Chi-square tests for trend in proportions and in rates."""
+
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+from scipy.special import chdtrc
+
+from jaxph._data.frames import column, refuse_rows
+from jaxph._errors import DataError, check_choice
+from jaxph._standardize.columns import note_left_out, read_by, read_counts, read_frame, read_numbers
+from jaxph._standardize.intervals import divide
+from jaxph._standardize.results import Flag, result_frame
+
+_FOR_PROPORTIONS = ["pearson", "cochran_armitage", "departure", "mantel_haenszel", "cuzick"]
+_FOR_RATES = ["unequal_rates", "score", "departure"]
+
+
+class _Test(NamedTuple):
+    """One test, with a value for each group."""
+
+    statistic: np.ndarray
+    df: np.ndarray
+    slope: np.ndarray
+    std_error: np.ndarray
+
+
+class _Line(NamedTuple):
+    """A weighted line through the means at each score, for each group."""
+
+    levels: np.ndarray
+    size: np.ndarray
+    mean: np.ndarray
+    slope: np.ndarray
+    spread: np.ndarray  # The scores' sum of squares.
+    residual: np.ndarray  # The means' sum of squares about the line.
+    smallest: np.ndarray  # The least size at any score.
+
+
+def trend_test(
+    data: Any,
+    *,
+    events: str,
+    score: str,
+    exposure: str | None = None,
+    trials: str | None = None,
+    method: str | None = None,
+    by: str | Sequence[str] | None = None,
+) -> pd.DataFrame:
+    """Test whether a proportion or a rate changes with `score`, a number or an ordered category.
+
+    With `trials` the tests are "pearson" (any difference), "cochran_armitage" (a linear trend),
+    "departure" (from that line), "mantel_haenszel" and "cuzick". With `exposure` they are
+    "unequal_rates", "score" (a trend) and "departure". With neither, a row is one person and
+    `events` is 0 or 1; for `method="cuzick"` it may be any ordered outcome. `method` picks one
+    test, and the default gives all. Rows with the same score are added together.
+
+    The result has the `by` columns and `test, statistic, df, p_value, slope, std_error, note`.
+    Each statistic is a chi-square. `slope` is the change in the proportion, rate or (for "cuzick")
+    mean rank for a unit of score, with its standard error under no trend.
+    """
+    if exposure is not None and trials is not None:
+        raise DataError("Give exposure for rates or trials for proportions, not both.")
+    names = _FOR_PROPORTIONS if exposure is None else _FOR_RATES
+    if method is not None:
+        check_choice(f"With{'out' if exposure is None else ''} exposure, method", method, names)
+        names = [method]
+    ranked = method == "cuzick" and trials is None
+    frame = read_frame(data)
+    groups, group, x, y, size, notes = _read(frame, events, score, exposure, trials, by, ranked)
+
+    if ranked:
+        y = pd.Series(y).groupby(group).rank().to_numpy()
+    line = _fit_line(group, len(groups), x, y, size)
+    if ranked:
+        variance = divide(np.bincount(group, (y - line.mean[group]) ** 2, len(groups)), line.size)
+    else:
+        variance = line.mean if exposure is not None else line.mean * (1 - line.mean)
+    untestable = ~((variance > 0) & (line.levels > 1))
+    tests = _tests(line, np.where(untestable, np.nan, variance), ranked)
+
+    chosen = (np.stack(part, 1).ravel() for part in zip(*map(tests.get, names), strict=True))
+    statistic, df, slope, std_error = chosen
+    columns = {"test": np.tile(names, len(groups)), "statistic": statistic, "df": df}
+    columns |= {"p_value": chdtrc(df, statistic), "slope": slope, "std_error": std_error}
+    advice = "A test needs two scores or more and an outcome that varies, so the result is NaN."
+    flags = [Flag(untestable, "nothing to test", advice)]
+    if {"pearson", "unequal_rates", "departure"} & set(names):
+        rarer = line.mean if exposure is not None else np.minimum(line.mean, 1 - line.mean)
+        advice = "The tests of any difference and of departure are then rough. Merge scores."
+        sparse = ~untestable & (line.smallest * rarer < 1)
+        flags.append(Flag(sparse, "an expected count under 1", advice))
+    return result_frame(groups, columns, flags, notes, repeat=len(names))
+
+
+def _read(
+    frame: pd.DataFrame,
+    events: str,
+    score: str,
+    exposure: str | None,
+    trials: str | None,
+    by: Any,
+    ranked: bool,
+) -> tuple[pd.DataFrame, np.ndarray, np.ndarray, np.ndarray, np.ndarray, list[str]]:
+    """The groups; the group, score, events and size of each usable row; and notes."""
+    size_name = trials if exposure is None else exposure
+    x = _read_ordered(frame, score)
+    y = _read_ordered(frame, events) if ranked else read_counts(frame, events)
+    size = np.ones(len(frame)) if size_name is None else read_counts(frame, size_name)
+    if exposure is not None:
+        problem = f"{events!r} is positive but {exposure!r} is zero"
+        refuse_rows(frame.index, (y > 0) & (size == 0), problem, "Correct the exposure.")
+    elif trials is not None:
+        remedy = "Trials count everyone, with and without the event. For person-time use exposure=."
+        refuse_rows(frame.index, y > size, f"{events!r} exceeds {trials!r}", remedy)
+    elif not ranked:
+        remedy = (
+            f"Recode a status, as in data[{events!r}] == 2. For counts give trials= or exposure=, "
+            "and for an ordered outcome method='cuzick'."
+        )
+        refuse_rows(frame.index, (y > 0) & (y != 1), f"{events!r} is not 0 or 1", remedy)
+    group, groups = read_by(frame, by)
+    missing = np.isnan(x) | np.isnan(y) | np.isnan(size) | (group < 0)
+    empty = ~missing & (size == 0)
+    used = [name for name in (events, score, size_name, *groups) if name is not None]
+    notes = note_left_out(frame, used, missing, empty, str(size_name))
+    rows = ~missing & ~empty
+    if not rows.any():
+        raise DataError(" ".join(["No row can be used.", *notes]))
+    return groups, group[rows], x[rows], y[rows], size[rows], notes
+
+
+def _read_ordered(frame: pd.DataFrame, name: str) -> np.ndarray:
+    values = column(frame, name) if isinstance(name, str) else None
+    if values is None or values.dtype.kind != "O":
+        return read_numbers(frame, name)
+    if getattr(values.dtype, "ordered", False) and values.cat.categories.dtype.kind not in "iuf":
+        return np.where(values.isna(), np.nan, values.cat.codes)
+    try:
+        return read_numbers(frame, name)
+    except DataError as error:
+        raise DataError(f"{error} For labels, use an ordered categorical.") from error
+
+
+def _fit_line(
+    group: np.ndarray, n_groups: int, x: np.ndarray, y: np.ndarray, size: np.ndarray
+) -> _Line:
+    rank, scores = pd.factorize(x)
+    level, pairs = pd.factorize(group.astype(np.int64) * len(scores) + rank)
+    group, x = pairs // len(scores), scores[pairs % len(scores)]
+    y, size = np.bincount(level, y), np.bincount(level, size)
+
+    def total(values: np.ndarray) -> np.ndarray:
+        return np.bincount(group, values, n_groups)
+
+    whole, levels = total(size), np.bincount(group, minlength=n_groups)
+    mean = divide(total(y), whole)
+    x = x - divide(total(size * x), whole)[group]
+    excess = y / size - mean[group]
+    spread = np.where(levels > 1, total(size * x**2), np.nan)
+    slope = divide(total(size * x * excess), spread)
+    residual = total(size * (excess - slope[group] * x) ** 2)
+    smallest = np.full(n_groups, np.inf)
+    np.minimum.at(smallest, group, size)
+    return _Line(levels, whole, mean, slope, spread, residual, smallest)
+
+
+def _tests(line: _Line, variance: np.ndarray, ranked: bool) -> dict[str, _Test]:
+    """Every test, given the variance of the outcome for a unit of size under no trend."""
+    blank = np.full(len(variance), np.nan)
+
+    def trend(variance: np.ndarray) -> _Test:
+        error = np.sqrt(variance / line.spread)
+        return _Test((line.slope / error) ** 2, np.ones_like(line.levels), line.slope, error)
+
+    linear = trend(variance)
+    # Conditioning on the margins replaces N by N - 1. On ranks that is Cuzick's test with its
+    # correction for ties, and the two ranks of a binary outcome lie N / 2 apart.
+    conditional = trend(variance * divide(line.size, line.size - 1))
+    gap = 1.0 if ranked else line.size / 2
+    cuzick = conditional._replace(slope=line.slope * gap, std_error=conditional.std_error * gap)
+    bent = line.residual / variance
+    overall = _Test(linear.statistic + bent, np.maximum(line.levels - 1, 0), blank, blank)
+    departure = _Test(
+        np.where(line.levels > 2, bent, np.nan), np.maximum(line.levels - 2, 0), blank, blank
+    )
+    return {
+        "pearson": overall,
+        "unequal_rates": overall,
+        "cochran_armitage": linear,
+        "score": linear,
+        "departure": departure,
+        "mantel_haenszel": conditional,
+        "cuzick": cuzick,
+    }
