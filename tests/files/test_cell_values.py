@@ -93,6 +93,7 @@ def test_missing_turns_text_into_numbers(read):
         (["13/01/2024", "01/13/2024"], {}, "some of its dates have the day first"),
         (["male", "Male", "female"], {}, "look alike.*'male' and 'Male'"),
         (["male", "Total", "female"], {}, "'Total' on line 3.*count twice"),
+        (["Both sexes", "male", "female"], {}, "'Both sexes' on line 2.*count twice"),
     ],
 )
 def test_text_that_may_surprise_is_kept_and_told(read, cells, options, note):

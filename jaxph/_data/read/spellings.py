@@ -22,7 +22,10 @@ MISSING_AMONG_VALUES = frozenset(
     | PERHAPS_ZERO
 )
 
-TOTALS = frozenset({"total", "totals", "grand total", "subtotal", "sum", "insgesamt", "totaal"})
+TOTALS = frozenset(
+    {"total", "totals", "grand total", "subtotal", "sum", "insgesamt", "totaal"}
+    | {"all ages", "all causes", "both sexes"}
+)
 
 _FIGURE = re.compile(r"[-+\u2212]?[.,]?\d[\d.,' \xa0\u202f]*([eE][-+]?\d+)?|\d+([-/])\d+\2\d+")
 
