@@ -2,6 +2,7 @@
 
 import difflib
 from collections.abc import Iterable
+from numbers import Integral, Real
 
 
 class DataError(ValueError):
@@ -47,5 +48,12 @@ def check_choice(name: str, value: object, choices: Iterable[object]) -> None:
 
 def check_level(level: float) -> None:
     """Refuse a confidence level outside (0, 1)."""
-    if not 0 < level < 1:
+    if not (isinstance(level, Real) and 0 < float(level) < 1):
         raise DataError(f"level must lie between 0 and 1, such as 0.95, not {level!r}.")
+
+
+def check_count(name: str, value: object, least: int) -> None:
+    """Refuse an argument that is not a whole number of at least `least`."""
+    whole = isinstance(value, Integral) and not isinstance(value, bool)
+    if not whole or not least <= int(value) < 2**63:  # type: ignore[call-overload]
+        raise DataError(f"{name} must be a whole number, {least} or more, not {value!r}.")

@@ -79,13 +79,26 @@ class Design:
         texts = [expression.text for expression in self.terms.factors]
         return [":".join(texts[i] for i, _, _ in parts) or "Intercept" for parts in self._columns]
 
+    def columns_read(self, position: int) -> set[str]:
+        """The data columns behind the column at `position`."""
+        return {
+            name for i, _, _ in self._columns[position] for name in self.terms.factors[i].columns
+        }
+
+    def sharing_columns(self, position: int) -> list[str]:
+        """The other columns that read a data column which the one at `position` reads."""
+        reads, others = self.columns_read(position), enumerate(self.names)
+        return [name for i, name in others if i != position and self.columns_read(i) & reads]
+
     def matrix(self, table: Table, seen: np.ndarray | None = None) -> np.ndarray:
         """The matrix (column by row) for new rows. Levels that were not `seen` are refused."""
         table.refuse_missing(self.terms.columns)
         masks = self._split(seen) if seen is not None else [None] * len(self.factors)
         values = [
             read_factor(expression, factor, table, mask)
-            for expression, factor, mask in zip(self.terms.factors, self.factors, masks, strict=True)
+            for expression, factor, mask in zip(
+                self.terms.factors, self.factors, masks, strict=True
+            )
         ]
         return self._fill(values, len(table))
 

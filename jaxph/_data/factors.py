@@ -91,7 +91,9 @@ def _coded(name: str, levels: list[Level], asked: Categories, state: dict[str, A
     scheme = asked.contrasts or TreatmentContrasts
     scheme = scheme() if isinstance(scheme, type) else scheme
     if not isinstance(scheme, Contrasts):
-        raise DataError(f"The contrasts in {name!r} must be contr.treatment, contr.sum or the like.")
+        raise DataError(
+            f"The contrasts in {name!r} must be contr.treatment, contr.sum or the like."
+        )
     base = getattr(scheme, "base", UNSET)
     if base is not UNSET and base not in levels:
         offer = suggestion(base, levels, "levels")

@@ -124,3 +124,9 @@ def group_codes(frame: pd.DataFrame, names: Sequence[str]) -> tuple[np.ndarray, 
     example = np.zeros(count + 1, dtype=np.intp)
     example[codes] = np.arange(len(frame))
     return codes, frame[list(names)].iloc[example[:count]].reset_index(drop=True)
+
+
+def beside_keys(keys: pd.DataFrame, columns: Mapping[str, Any]) -> pd.DataFrame:
+    """`keys`, then `columns`. A key named like one of the columns gets the suffix "_by"."""
+    renamed = {f"{n}_by" if n in columns else n: values.array for n, values in keys.items()}
+    return pd.DataFrame({**renamed, **columns}, copy=False)

@@ -57,7 +57,8 @@ class Outcome:
         """
         if self.is_table:
             return self._read_table(table)
-        return {**self._read_times(table), "events": self._read_status(table)[None]}
+        status = read_status(table, self.events[0], "for several causes use CompetingRisks")
+        return {**self.read_times(table), "events": status[None]}
 
     def read_causes(
         self, table: Table, censored: Level | None
@@ -81,7 +82,7 @@ class Outcome:
                 "If one means no event, name it with censored=."
             )
         events = codes == np.array(causes, dtype=int)[:, None]
-        arrays = {**self._read_times(table), "events": events.astype(np.float64)}
+        arrays = {**self.read_times(table), "events": events.astype(np.float64)}
         return arrays, [labels[i] for i in causes]
 
     def _numbers(self, table: Table, role: str) -> np.ndarray:
@@ -93,7 +94,8 @@ class Outcome:
     def _name(self, role: str) -> str:
         return f"{role} {self.arguments[role].text!r}" if role in self.arguments else "time 0"
 
-    def _read_times(self, table: Table) -> dict[str, np.ndarray]:
+    def read_times(self, table: Table) -> dict[str, np.ndarray]:
+        """The `start` and `end` of records."""
         start, end = self._numbers(table, "entry"), self._numbers(table, "exit")
         for role, times in (("entry", start), ("exit", end)):
             problem = f"The {self._name(role)} is not finite"
@@ -105,28 +107,6 @@ class Outcome:
         problem = f"The {self._name('exit')} is before the {self._name('entry')}"
         table.refuse(spell < -slack, problem, "Correct or remove them.")
         return {"start": start, "end": np.where(spell <= slack, start, end) if late else end}
-
-    def _read_status(self, table: Table) -> np.ndarray:
-        name = self.events[0].text
-        values = self.events[0].evaluate(table)
-        if isinstance(values, pd.Categorical):
-            labels = values.categories.tolist()
-            codes = [float(label) if label in (0, 1) else 2.0 for label in labels]
-            status = np.array([*codes, np.nan])[values.codes]
-        else:
-            status = table.numbers(values, name)
-        bad = (status != 0) & (status != 1) & table.used
-        if bad.any():
-            labels = find_levels(values)[1] if np.ndim(values) else [values]
-            quoted = name if name.isidentifier() else f"`{name}`"
-            table.refuse(
-                bad,
-                f"The event {name!r} must be 0/1 or True/False, but has "
-                f"{listing(map(repr, labels))}",
-                f"Say which value is the event, as in {quoted} == {(labels or [1])[-1]!r}; "
-                "for several causes use CompetingRisks.",
-            )
-        return status
 
     def _read_table(self, table: Table) -> dict[str, np.ndarray]:
         start, end = self._numbers(table, "start"), self._numbers(table, "end")
@@ -152,6 +132,29 @@ class Outcome:
                 arrays["exposure"] = actuarial_exposure(arrays)
         leave_out_unexposed(table, arrays[size], events.sum(axis=0), self.arguments[size].text)
         return arrays
+
+
+def read_status(table: Table, event: Expression, other_remedy: str) -> np.ndarray:
+    """An event that is 0/1 or True/False, as numbers."""
+    name = event.text
+    values = event.evaluate(table)
+    if isinstance(values, pd.Categorical):
+        labels = values.categories.tolist()
+        codes = [float(label) if label in (0, 1) else 2.0 for label in labels]
+        status = np.array([*codes, np.nan])[values.codes]
+    else:
+        status = table.numbers(values, name)
+    bad = (status != 0) & (status != 1) & table.used
+    if bad.any():
+        labels = find_levels(values)[1] if np.ndim(values) else [values]
+        quoted = name if name.isidentifier() else f"`{name}`"
+        table.refuse(
+            bad,
+            f"The event {name!r} must be 0/1 or True/False, but has {listing(map(repr, labels))}",
+            f"Say which value is the event, as in {quoted} == {(labels or [1])[-1]!r}; "
+            f"{other_remedy}.",
+        )
+    return status
 
 
 def actuarial_exposure(arrays: dict[str, np.ndarray]) -> np.ndarray:

@@ -42,6 +42,16 @@ class Form(ABC):
     unit_coordinates: ClassVar[bool] = True
     # Whether a direction that is flat from the start means aliased terms.
     finds_aliases: ClassVar[bool] = True
+    # Where a profile starts for a coordinate that is held at an infinite limit.
+    near_limit: ClassVar[float] = -20.0
+    # The arrays of `rows` that hold the outcome: fits with the same ones can be compared.
+    outcome_arrays: tuple[str, ...] = ("start", "end", "events", "exposure")
+    # The arrays of the basis that `solve` finds anew in every refit, such as shifts.
+    searched: tuple[str, ...] = ()
+    default_bootstrap: str = "row"
+    default_kind: str = "survival"
+    # The arguments of `Fit.predict` that `quantity` takes. The others are refused.
+    prediction_options: tuple[str, ...] = ("times", "without")
 
     # Fitting
 
@@ -62,6 +72,8 @@ class Form(ABC):
         problem, basis = self.problem(rows, basis)
         if start is not None:
             problem = replace(problem, start=start, cold=False)
+        if self.unit_coordinates:
+            basis = {**basis, "origin": problem.start}
         return diagnose(self, solver._solve(problem), problem.free, basis)
 
     @abstractmethod
@@ -78,8 +90,8 @@ class Form(ABC):
         """One value a fit of those that exist: "loglik", "deviance", "pearson", "q", "events".
 
         Also "n_cells", the observations that degrees of freedom are counted from; "dispersion",
-        which multiplies the covariance; "student", True for t intervals; and "n_extra", the
-        parameters that are not terms.
+        which multiplies the covariance; "student", True for t intervals; "tests_fit", true if
+        the deviance is near enough a chi-square; and "n_extra", the parameters that are not terms.
         """
 
     def scores(self, rows: Arrays, estimates: Estimates) -> tuple[np.ndarray, Any]:
@@ -102,6 +114,22 @@ class Form(ABC):
     def coordinate(self, term: int) -> Callable[[Any, Arrays], Any] | None:
         """A term on its scale as a hashable JAX function of (theta, shared). None if linear."""
         return None
+
+    def own_profile(self, fit: "Fit", term: int, level: float) -> tuple[float, float] | None:
+        """A term's profile interval, where the engine's search does not apply."""
+        return None
+
+    def needed_in_replicates(self) -> np.ndarray:
+        """The terms without which a bootstrap replicate counts as failed."""
+        return np.ones(len(self.terms), dtype=bool)
+
+    def terms_sharing_columns(self, term: int) -> list[str]:
+        """The other terms that change with the data columns behind `term`."""
+        return []
+
+    def as_argument(self, terms: dict[str, Any]) -> Any:
+        """The terms' values as a user's function receives them."""
+        return terms
 
     def notes(self, estimates: Estimates, unbounded: list[str]) -> list[str]:
         """Notes on one fit, in which the `unbounded` terms are infinite or undetermined."""
@@ -153,8 +181,12 @@ class Form(ABC):
         self._lacks(f"Plots of {kind!r}")
 
     def figures(self, fit: "Fit") -> list[str]:
-        """The kinds that `figure` draws for this fit."""
+        """The kinds that `figure` draws for this fit with no new rows."""
         return []
+
+    def figure_kinds_for_new(self, fit: "Fit") -> list[str]:
+        """The kinds that `figure` draws for new rows."""
+        return self.figures(fit)
 
     def tables(self, fit: "Fit", level: float) -> dict[str, pd.DataFrame] | None:
         """The tables that a printed fit shows, by title, in place of the plain summary."""
@@ -166,7 +198,8 @@ class Form(ABC):
         A form offers one by defining a method of that name, which takes the fit first.
         """
         if not hasattr(self, name):
-            raise DataError(f"{type(fit.model).__name__} fits have no {name}.")
+            what = name.replace("_", " ")
+            raise DataError(f"{type(fit.model).__name__} fits have no {what}.")
         return getattr(self, name)(fit, **options)
 
     def state(self, fit: "Fit") -> dict[str, Any]:

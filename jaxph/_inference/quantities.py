@@ -12,6 +12,7 @@ import pandas as pd
 from jax import Array
 
 from jaxph import _limits
+from jaxph._errors import DataError
 from jaxph._inference.estimates import Estimates
 from jaxph._inference.scales import SCALES, critical_value
 from jaxph._inference.terms import covariance_of, limits
@@ -70,6 +71,24 @@ def cross(**sizes: int) -> dict[str, np.ndarray]:
     return dict(zip(sizes, np.indices(tuple(sizes.values())).reshape(len(sizes), -1), strict=True))
 
 
+def as_times(values: Any, name: str) -> np.ndarray:
+    """An argument that takes one number or several, as a flat array."""
+    try:
+        numbers = np.asarray(values, dtype=np.float64).ravel()
+    except (TypeError, ValueError) as error:
+        raise DataError(f"{name} must be a number or a list of numbers.") from error
+    if not len(numbers) or np.isnan(numbers).any():
+        raise DataError(f"{name} must hold at least one number, and no missing value.")
+    return numbers
+
+
+def prediction_labels(row: Any, time: Any = np.nan, cause: Any = None) -> pd.DataFrame:
+    """The first columns of every prediction."""
+    return pd.DataFrame(
+        {"row": list(row) if row.nlevels > 1 else row, "time": time, "cause": cause}
+    )
+
+
 def with_intervals(quantity: Quantity, estimates: Estimates, level: float) -> pd.DataFrame:
     """The labels, then each output with its limits: `lower`, or `<output>_lower` if several."""
     df = estimates.statistics["df_t"][0] if "df_t" in estimates.statistics else None
@@ -89,7 +108,9 @@ def with_intervals(quantity: Quantity, estimates: Estimates, level: float) -> pd
             upper = np.where(end == 0, upper, np.where(end > 0, value, np.nan))
             if output.then is not None:
                 value, lower, upper = map(output.then, (value, lower, upper))
-                falls = output.then(np.full(len(value), 0.25)) > output.then(np.full(len(value), 0.5))
+                falls = output.then(np.full(len(value), 0.25)) > output.then(
+                    np.full(len(value), 0.5)
+                )
                 lower, upper = np.where(falls, upper, lower), np.where(falls, lower, upper)
         prefix = "" if name == "estimate" else f"{name}_"
         frame[name], frame[f"{prefix}lower"], frame[f"{prefix}upper"] = value, lower, upper

@@ -58,3 +58,12 @@ def two_sided_p(statistic: np.ndarray, df: Any = None) -> np.ndarray:
 
     tail = -np.abs(statistic)
     return 2 * (special.ndtr(tail) if df is None else special.stdtr(df, tail))
+
+
+def upper_tail(statistic: float, df: float, denominator_df: float | None = None) -> float:
+    """The p-value of a chi-square statistic, or of an F statistic with `denominator_df`."""
+    from scipy import special
+
+    if denominator_df is None:
+        return float(special.chdtrc(df, max(statistic, 0.0)))
+    return float(special.fdtrc(df, denominator_df, max(statistic, 0.0)))

@@ -1,5 +1,6 @@
 """Estimates as users read them: by term, on the natural scale, with limits made exact."""
 
+from collections.abc import Sequence
 from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
@@ -89,9 +90,7 @@ def with_ratios(columns: dict[str, np.ndarray], has_ratio: Any) -> dict[str, np.
     return {**columns, **ratios}
 
 
-def covariance_of(
-    estimates: Estimates, jacobian: np.ndarray, which: np.ndarray
-) -> np.ndarray:
+def covariance_of(estimates: Estimates, jacobian: np.ndarray, which: np.ndarray) -> np.ndarray:
     """The covariance, in one fit, of the terms or parameters `which`, given all their slopes."""
     m = estimates.eliminated.shape[1]
     slopes, own = jacobian[which], np.flatnonzero(which < m)
@@ -104,3 +103,17 @@ def covariance_of(
         pairs = estimates.sandwich["own_pairs"][0][which[own]][:, which[own]].toarray()
         covariance[np.ix_(own, own)] += pairs + pairs.T
     return covariance
+
+
+def natural_covariance(
+    form: "Form", estimates: Estimates, terms: Terms, which: np.ndarray
+) -> np.ndarray:
+    """The covariance of one fit's terms `which` on their natural scale; NaN where there is none."""
+    slopes = on_scales("slope", form.scales, terms.values[0])[which]
+    slopes = np.where(np.isnan(terms.errors[0, which]), np.nan, slopes)
+    return covariance_of(estimates, terms.jacobian[0], which) * np.outer(slopes, slopes)
+
+
+def unlike(names: Sequence[str], reserved: Sequence[str]) -> list[str]:
+    """`names`, with backticks around any that a model's own parameter has."""
+    return [f"`{name}`" if name in reserved else name for name in names]

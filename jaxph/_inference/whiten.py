@@ -51,6 +51,16 @@ def whitened(x: np.ndarray, transform: np.ndarray) -> np.ndarray:
     return result
 
 
+def spans(x: np.ndarray, others: np.ndarray) -> bool:
+    """Whether every column of `others` is a combination of those of `x`; both (column, row)."""
+    everywhere = np.ones((1, x.shape[1]))
+    columns = whitening(x[None], everywhere, np.ones((1, len(x)), dtype=bool)).transform[0].T @ x
+    left = others.T - columns.T @ np.linalg.lstsq(columns.T, others.T)[0]
+    spread = np.abs(others - others.mean(axis=1, keepdims=True)).max(axis=1, initial=0)
+    allowed = 1e-7 * spread + 1e-10 * np.abs(others).max(axis=1, initial=0)
+    return bool((np.abs(left).max(axis=0) <= allowed).all())
+
+
 def _sparse(probe: np.ndarray, found: Whitening) -> bool:
     """Whether a few rows carry a column, so that the probe may have misjudged its size."""
     return bool(np.abs(found.transform.mT @ probe).max(initial=0) > 30)

@@ -49,6 +49,10 @@ class Kernel(ABC):
     def loglik(self, params: Array, rows: Arrays, shared: Arrays) -> Array:
         """One unweighted value for each row. `params` are the eliminated ones, then the rest."""
 
+    def prepare(self, shared: Arrays, sweep: Sweep) -> Arrays:
+        """`shared` with any sums over the rows that `quadratic` needs and no step changes."""
+        return shared
+
     def quadratic(self, theta: Array, shared: Arrays, sweep: Sweep) -> Quadratic:
         """Derivatives by plain autodiff. Kernels with structure override this."""
 

@@ -72,7 +72,7 @@ def newton(
 ) -> Solution:
     """Maximise one fit's log-likelihood. Each turn of the loop makes one pass over the rows."""
     sweep = sweep_over(rows, settings.n_rows, settings.stride)
-    free = initial["free"]
+    free, shared = initial["free"], kernel.prepare(shared, sweep)
 
     @jax.jit
     def evaluate(theta: Array) -> Quadratic:

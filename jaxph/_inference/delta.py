@@ -1,0 +1,112 @@
+"""The delta method for a user's function of the parameters."""
+
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass
+from typing import TYPE_CHECKING, Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pandas as pd
+from jax import Array
+
+from jaxph._errors import DataError, suggestion
+from jaxph._inference.scales import critical_value, two_sided_p
+from jaxph._inference.terms import natural_covariance
+from jaxph._report.document import Displayed, Document
+
+if TYPE_CHECKING:
+    from jaxph._inference.fit import Fit
+
+
+@dataclass(frozen=True, repr=False)
+class Derived(Displayed):
+    """What `Fit.delta` gives: floats, arrays or Series, as the function's result was shaped."""
+
+    estimate: Any
+    std_error: Any
+    lower: Any
+    upper: Any
+    cov: pd.DataFrame
+    _summary: pd.DataFrame
+
+    def summary(self) -> pd.DataFrame:
+        """A row for each number: `estimate, std_error, lower, upper, p_value`."""
+        return self._summary.copy()
+
+    def _document(self) -> Document:
+        return Document("Delta method", tables={"": self._summary.reset_index()})
+
+
+class Flattened:
+    """A user's function, as a map from a dict of terms to one vector."""
+
+    def __init__(self, fit: "Fit", fn: Callable[[Any], Any]) -> None:
+        if not callable(fn):
+            raise DataError("Give a function of the parameters, such as lambda p: p['age'] * 10.")
+        self._fit, self._fn = fit, fn
+        self.labels = pd.Index([])
+        self.shape: tuple[int, ...] | None = None
+
+    def __call__(self, terms: dict[str, Any]) -> Array:
+        try:
+            result = self._fn(self._fit._form.as_argument(terms))
+        except KeyError as error:
+            offer = suggestion(error.args[0] if error.args else "", terms, "terms")
+            raise DataError(f"There is no term {error}. {offer}") from error
+        except (jax.errors.TracerArrayConversionError, jax.errors.ConcretizationTypeError) as error:
+            raise DataError("Write the function with jax.numpy, not NumPy or math.") from error
+        if not isinstance(result, Mapping):
+            array = jnp.asarray(result, dtype=float)
+            self.shape, self.labels = array.shape, pd.RangeIndex(array.size, name="term")
+            return array.ravel()
+        parts = {name: jnp.asarray(value, dtype=float) for name, value in result.items()}
+        names = [
+            f"{name}[{i}]" if part.ndim else name
+            for name, part in parts.items()
+            for i in range(part.size)
+        ]
+        self.labels = pd.Index(names, name="term")
+        return jnp.concatenate([part.ravel() for part in parts.values()])
+
+    def shaped(self, vector: np.ndarray) -> Any:
+        """`vector` in the shape of the function's result."""
+        if self.shape is None:
+            return pd.Series(vector, self.labels)
+        return vector.reshape(self.shape) if self.shape else float(vector[0])
+
+
+def delta_method(fit: "Fit", fn: Callable[[Any], Any], level: float) -> Derived:
+    """`fn` at the estimates. A result that leans on a term with no standard error has none."""
+    function, params = Flattened(fit, fn), fit.params
+    df = fit._estimates.statistics["df_t"][0] if "df_t" in fit._estimates.statistics else None
+    reach = critical_value(level, df)
+
+    def twice(values: list[Array]) -> tuple[Array, Array]:
+        result = function(dict(zip(params.index, values, strict=True)))
+        return result, result
+
+    with jax.enable_x64(True):
+        by_term, found = jax.jacrev(twice, has_aux=True)(list(params.to_numpy()))
+    value, slopes = np.asarray(found), np.stack([np.asarray(part) for part in by_term], axis=1)
+    held = fit._estimates.basis.get("fixed", np.zeros((1, len(fit._form.terms)), dtype=bool))
+    slopes[:, held[0, fit._shown]] = 0
+    used = (slopes != 0).any(axis=0)
+    slopes = slopes[:, used]
+    inner = natural_covariance(fit._form, fit._estimates, fit._terms, fit._shown[used])
+    with np.errstate(all="ignore"):
+        cov = slopes @ np.nan_to_num(inner) @ slopes.T
+        void = (slopes[:, np.isnan(inner.diagonal())] != 0).any(axis=1) | ~np.isfinite(value)
+        cov[void], cov[:, void] = np.nan, np.nan
+        error = np.sqrt(np.maximum(cov.diagonal(), 0))
+        columns = {
+            "estimate": value,
+            "std_error": error,
+            "lower": value - reach * error,
+            "upper": value + reach * error,
+        }
+        summary = pd.DataFrame(
+            {**columns, "p_value": two_sided_p(value / error, df)}, function.labels
+        )
+    shaped = {name: function.shaped(column) for name, column in columns.items()}
+    return Derived(**shaped, cov=pd.DataFrame(cov, summary.index, summary.index), _summary=summary)

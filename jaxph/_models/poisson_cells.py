@@ -1,0 +1,29 @@
+"""Poisson arithmetic on fitted cells, in NumPy."""
+
+import math
+
+import numpy as np
+
+# With fewer events than this in the mean cell, a deviance is too far from a chi-square to test.
+MANY_EVENTS = 5.0
+_FEW_CELLS = 2_000
+
+
+def log_factorial(count: np.ndarray) -> np.ndarray:
+    """log(count!), for fractional counts too."""
+    if count.size <= _FEW_CELLS:  # Importing SciPy would take longer than a small fit.
+        values = [math.lgamma(value) for value in (count + 1).ravel().tolist()]
+        return np.reshape(values, count.shape)
+    from scipy.special import gammaln
+
+    return gammaln(count + 1)
+
+
+def log_ratio_times(count: np.ndarray, mean: np.ndarray) -> np.ndarray:
+    """count log(count / mean), which is 0 for a count of 0."""
+    return count * np.log(np.divide(count, mean, out=np.ones(np.shape(mean)), where=count > 0))
+
+
+def poisson_deviances(count: np.ndarray, mean: np.ndarray) -> np.ndarray:
+    """Each cell's share of the deviance."""
+    return 2 * (log_ratio_times(count, mean) - (count - mean))

@@ -1,0 +1,73 @@
+"""What the models of counts over an exposure share."""
+
+from typing import TYPE_CHECKING, Any
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxph._data.expressions import Expression
+from jaxph._data.outcomes import leave_out_unexposed
+from jaxph._data.table import Table
+from jaxph._inference.estimates import Estimates
+from jaxph._inference.quantities import Quantity
+from jaxph._inference.whiten import spans
+from jaxph._models.poisson_cells import MANY_EVENTS, log_factorial
+from jaxph._models.regression import derived_rates
+from jaxph._models.regression.form import RegressionForm
+from jaxph._solvers.shapes import Arrays
+
+if TYPE_CHECKING:
+    from jaxph._inference.fit import Fit
+
+
+def linear(design: Array, params: Array) -> Array:
+    """A predictor at a point. A parameter of the model's own may be infinite, and has no part."""
+    return design @ jnp.where(jnp.isfinite(params), params, 0.0)
+
+
+def log_linear_rate(params: Array, point: Arrays, shared: Arrays) -> Array:
+    """exp(x'b)."""
+    return jnp.exp(linear(point["x"], params))
+
+
+class CountForm(RegressionForm):
+    """The first predictor is the log rate, and a row's size is its exposure."""
+
+    kinds = {"rate": False, "count": True}  # noqa: RUF012
+    unit_mean = log_linear_rate
+
+    @staticmethod
+    def read_outcome(table: Table, y: Expression, sizes: np.ndarray, size: str | None) -> Any:
+        counts = table.amounts(y.evaluate(table), y.text)
+        leave_out_unexposed(table, sizes, counts, str(size))
+        table.refuse_groups(table.total(counts) == 0, f"There are no events: {y.text!r} is all 0.")
+        return counts
+
+    def working(self, rows: Arrays, basis: Arrays) -> tuple[Arrays, dict[str, np.ndarray]]:
+        y, exposure, weight = rows["y"], rows["size"], rows["weight"]
+        weight = weight if len(weight) == len(y) else weight[:1]
+        overall = (np.vecdot(weight, y) + 1e-9)[:, None] / np.vecdot(weight, exposure)[:, None]
+        # Each row's rate, shrunk towards the overall one by the worth of half an event.
+        rough = np.log((y + 0.5) / (exposure + 0.5 / overall))
+        return {"y": y, "offset": np.log(exposure)}, dict.fromkeys(self.designs, rough)
+
+    def log_constants(self, rows: Arrays) -> np.ndarray:
+        return -log_factorial(rows["y"])
+
+    def statistics(self, rows: Arrays, estimates: Estimates) -> Arrays:
+        found = super().statistics(rows, estimates)
+        found["events"] = np.vecdot(rows["weight"], rows["y"])
+        found["tests_fit"] = found["events"] >= MANY_EVENTS * found["n_cells"]
+        return found
+
+    def reaches_sizes(self, rows: Arrays, inner: Arrays) -> bool:
+        return spans(rows["x"], np.log(inner["size"] / rows["size"])[None])
+
+    def rate_changes(self, fit: "Fit", table: Table, time: str) -> Quantity:
+        """The percent change in the rate from `time` to `time` + 1."""
+        return derived_rates.changes(self, fit._estimates, table, time)
+
+    def standardized_rates(self, fit: "Fit", table: Table, **options: Any) -> Quantity:
+        """Rates averaged over a standard population."""
+        return derived_rates.standardized(self, fit._estimates, table, **options)

@@ -1,0 +1,209 @@
+"""A regression on whitened designs. A model adds its likelihood, mean, variance and draws."""
+
+from abc import abstractmethod
+from collections.abc import Callable, Mapping
+from typing import TYPE_CHECKING, Any, ClassVar
+
+import numpy as np
+from jax import Array
+
+from jaxph._data.design import Design
+from jaxph._data.expressions import Expression
+from jaxph._data.table import Table
+from jaxph._errors import DataError, check_choice
+from jaxph._inference.estimates import Estimates
+from jaxph._inference.form import Form
+from jaxph._inference.quantities import Output, Quantity, prediction_labels
+from jaxph._inference.terms import unlike
+from jaxph._inference.whiten import spans, whitened, whitening
+from jaxph._solvers.kernel import LinearKernel
+from jaxph._solvers.problem import Problem
+from jaxph._solvers.shapes import Arrays
+
+if TYPE_CHECKING:
+    from jaxph._inference.fit import Fit
+
+# The linear predictors (fit, row), then the model's own parameters (fit, 1).
+Predictors = list[np.ndarray]
+
+
+class RegressionForm(Form):
+    """`rows` hold "y", "size" and the designs. Theta is each design's part, then `own_terms`."""
+
+    finds_aliases = False
+    outcome_arrays = ("y",)
+    prediction_options = ()
+
+    kernel: ClassVar[LinearKernel]
+    # Positive parameters beside the coefficients. Their coordinate is their logarithm.
+    own_terms: ClassVar[tuple[str, ...]] = ()
+    # The mean for a size of 1, as a JAX function of (params, point, shared), and its scale.
+    unit_mean: ClassVar[Callable[[Array, Arrays, Arrays], Array]]
+    mean_scale: ClassVar[str] = "log"
+    # The kinds of prediction, each with whether it is multiplied by the row's size.
+    kinds: ClassVar[Mapping[str, bool]]
+
+    def __init__(self, outcome: Expression, size: str | None, designs: dict[str, Design]) -> None:
+        self.outcome, self.size, self.designs = outcome, size, designs
+        self.terms, self.sources, self.has_ratio, self.spans = [], [], [], {}
+        for name, design in designs.items():
+            prefix = "" if name == "x" else f"{name}:"
+            self.spans[name] = slice(len(self.terms), len(self.terms) + len(design.names))
+            self.terms += [prefix + term for term in unlike(design.names, self.own_terms)]
+            self.sources += [prefix + source for source in unlike(design.sources, self.own_terms)]
+            is_ratio = name == "x" and bool(self.ratio_name)
+            self.has_ratio += [is_ratio and term != "Intercept" for term in design.names]
+        self.scales = ["identity"] * len(self.terms) + ["log"] * len(self.own_terms)
+        self.has_ratio += [False] * len(self.own_terms)
+        self.terms += self.own_terms
+        self.sources += self.own_terms
+        self.default_kind = next(iter(self.kinds))
+
+    @staticmethod
+    @abstractmethod
+    def read_outcome(table: Table, y: Expression, sizes: np.ndarray, size: str | None) -> Any:
+        """The checked outcome. Rows that say nothing are left out."""
+
+    @abstractmethod
+    def working(self, rows: Arrays, basis: Arrays) -> tuple[Arrays, dict[str, np.ndarray]]:
+        """The kernel's arrays other than the designs, and a rough value of each predictor."""
+
+    @abstractmethod
+    def moments(self, rows: Arrays, predictors: Predictors) -> tuple[np.ndarray, np.ndarray]:
+        """Each row's mean and variance."""
+
+    @abstractmethod
+    def deviances(self, rows: Arrays, predictors: Predictors, mean: np.ndarray) -> np.ndarray:
+        """Each row's share of the deviance."""
+
+    @abstractmethod
+    def log_constants(self, rows: Arrays) -> np.ndarray:
+        """What each row's log-likelihood has beyond the kernel's."""
+
+    @abstractmethod
+    def draw(self, rng: np.random.Generator, rows: Arrays, predictors: Predictors) -> np.ndarray:
+        """New outcomes."""
+
+    def problem(self, rows: Arrays, basis: Arrays) -> tuple[Problem, Arrays]:
+        weight = rows["weight"]
+        if "transform" not in basis:
+            basis = {**basis, **self._coordinates(rows, basis["present"])}
+        arrays, rough = self.working(rows, basis)
+        free = basis["present"] & ~basis["aliased"]
+        start = np.zeros((max(len(free), *map(len, rough.values())), len(self.terms)))
+        used = (weight > 0) if len(weight) == len(start) else np.ones_like(weight[:1])
+        for name, span in self.spans.items():
+            arrays[name] = whitened(rows[name], basis["transform"][:, span, span])
+            # The columns are orthonormal, so these products are least-squares coefficients.
+            target = rough[name] * used / used.sum(axis=1, keepdims=True)
+            start[:, span] = (arrays[name][..., : weight.shape[1]] @ target[..., None])[..., 0]
+        return Problem(self.kernel, {**arrays, "weight": weight}, start * free, free), basis
+
+    def _coordinates(self, rows: Arrays, present: np.ndarray) -> Arrays:
+        count, size = len(rows["weight"]), len(self.terms)
+        transform = np.tile(np.eye(size), (count, 1, 1))
+        aliased = np.zeros((count, size), dtype=bool)
+        for name, span in self.spans.items():
+            found = whitening(rows[name], rows["weight"], present[:, span])
+            transform[:, span, span], aliased[:, span] = found.transform, ~found.free
+        return {"transform": transform, "aliased": aliased & present}
+
+    def natural(
+        self, eliminated: np.ndarray, theta: np.ndarray, basis: Arrays
+    ) -> tuple[np.ndarray, np.ndarray]:
+        transform, count = basis["transform"], len(self.terms) - len(self.own_terms)
+        values = np.array(theta)
+        values[:, :count] = (transform[:, :count, :count] @ theta[:, :count, None])[..., 0]
+        return values, transform
+
+    def predictors(self, rows: Arrays, estimates: Estimates) -> Predictors:
+        """The predictors at the estimates."""
+        values = self.natural(estimates.eliminated, estimates.theta, estimates.basis)[0]
+        linear = [(values[:, None, span] @ rows[name])[:, 0] for name, span in self.spans.items()]
+        return linear + [values[:, [self.terms.index(name)]] for name in self.own_terms]
+
+    def statistics(self, rows: Arrays, estimates: Estimates) -> Arrays:
+        weight, predictors = rows["weight"], self.predictors(rows, estimates)
+        mean, variance = self.moments(rows, predictors)
+        squares = np.where(variance > 0, (rows["y"] - mean) ** 2 / variance, 0.0)
+        n_cells = weight.sum(axis=1)
+        return {
+            "loglik": estimates.value + np.vecdot(weight, self.log_constants(rows)),
+            "deviance": np.vecdot(weight, self.deviances(rows, predictors, mean)),
+            "pearson": np.vecdot(weight, squares),
+            "n_cells": n_cells,
+        }
+
+    def residuals(self, rows: Arrays, estimates: Estimates, kind: str) -> dict[Any, np.ndarray]:
+        check_choice("kind", kind, ("deviance", "pearson", "response"))
+        predictors = self.predictors(rows, estimates)
+        mean, variance = self.moments(rows, predictors)
+        found = rows["y"] - mean
+        if kind == "pearson":
+            found = np.where(variance > 0, found / np.sqrt(variance), 0.0)
+        elif kind == "deviance":
+            found = np.sign(found) * np.sqrt(np.maximum(self.deviances(rows, predictors, mean), 0))
+        return {None: found[0]}
+
+    def quantity(self, fit: "Fit", table: Table, kind: str, **options: Any) -> Quantity:
+        check_choice("kind", kind, self.kinds)
+        sizes = self.sizes(table, f"To predict a {kind}") if self.kinds[kind] else None
+        output = Output(self.mean_scale, None if sizes is None else lambda mean: mean * sizes)
+        points, labels = self.points(table, fit._estimates), prediction_labels(table.index)
+        return Quantity(type(self).unit_mean, points, labels, {"estimate": output})
+
+    def points(self, table: Table, estimates: Estimates) -> Arrays:
+        """For each predictor an array (row, k) which, times theta, gives it for new rows."""
+        transform = estimates.basis["transform"][0]
+        matrices = self._matrices(table, estimates)
+        return {name: matrices[name].T @ transform[span] for name, span in self.spans.items()}
+
+    def sizes(self, table: Table, purpose: str) -> np.ndarray:
+        """The sizes of new rows. Those of the fitted rows never stand in for them."""
+        if self.size is None:
+            return np.ones(len(table))
+        if self.size not in table.frame.columns:
+            raise DataError(f"{purpose}, the new rows need the column {self.size!r}.")
+        return table.amounts(table[self.size], self.size)
+
+    def _matrices(self, table: Table, estimates: Estimates) -> Arrays:
+        basis = estimates.basis
+        return {
+            n: design.matrix(table, basis[f"seen_{n}"][0]) for n, design in self.designs.items()
+        }
+
+    def simulator(
+        self, rows: Arrays, estimates: Estimates
+    ) -> Callable[[np.random.Generator], Arrays]:
+        predictors = self.predictors(rows, estimates)
+        return lambda rng: {"y": self.draw(rng, rows, predictors)[0].astype(np.float64)}
+
+    def rows_to_simulate(self, table: Table, estimates: Estimates) -> Arrays:
+        return {**self._matrices(table, estimates), "size": self.sizes(table, "To simulate")}
+
+    def outcome_columns(self, rows: Arrays) -> dict[str, Any]:
+        counts = self.mean_scale != "identity"
+        return {self.outcome.column or "simulated": rows["y"].astype(int) if counts else rows["y"]}
+
+    def contains(self, fit: "Fit", smaller: "Fit") -> str | None:
+        if type(smaller._form) is not type(self):
+            return None
+        rows, inner = fit._rows("anova").rows, smaller._rows("anova").rows
+        nested = self.reaches_sizes(rows, inner) and all(
+            spans(rows[n], inner[n]) for n in self.spans
+        )
+        return "inside" if nested else None
+
+    def reaches_sizes(self, rows: Arrays, inner: Arrays) -> bool:
+        """Whether a model on `rows` can act as if it had the sizes of `inner`."""
+        return np.array_equal(rows["size"], inner["size"])
+
+    def terms_sharing_columns(self, term: int) -> list[str]:
+        design = self.designs["x"]
+        reads = design.columns_read(term)
+        others = [d for name, d in self.designs.items() if name != "x"]
+        elsewhere = any(reads & set(other.terms.columns) for other in others)
+        return design.sharing_columns(term) + ["the inflation"] * elsewhere
+
+    def state(self, fit: "Fit") -> dict[str, Any]:
+        return {name: design.state() for name, design in self.designs.items()}

@@ -1,0 +1,53 @@
+"""Documents as plain text."""
+
+import textwrap
+import unicodedata
+
+import pandas as pd
+
+from jaxph._report.document import Document, cells, is_numeric, shortened
+
+_WIDTH = 100
+
+
+def as_text(document: Document, most_rows: int | None = 60) -> str:
+    """The document, with each table cut short after `most_rows`."""
+    blocks = [[document.title, *document.facts]]
+    for title, table in document.tables.items():
+        shown, rest = shortened(table, most_rows)
+        blocks.append([title, *_table_lines(shown), rest])
+    blocks.append(document.statistics)
+    blocks.append(
+        [
+            line
+            for note in document.notes
+            for line in textwrap.wrap(f"Note: {printable(note)}", _WIDTH, subsequent_indent="  ")
+        ]
+    )
+    texts = ("\n".join(printable(line) for line in block if line) for block in blocks)
+    return "\n\n".join(text for text in texts if text)
+
+
+def printable(text: str) -> str:
+    """`text` with control characters spelled out, so that no label can steer a terminal."""
+    if text.isprintable():
+        return text
+    return "".join(char if char.isprintable() else repr(char)[1:-1] for char in text)
+
+
+def _table_lines(table: pd.DataFrame) -> list[str]:
+    columns = []
+    for name, values in table.items():
+        texts = [printable(text) for text in (str(name), *cells(values))]
+        widths = [_width(text) for text in texts]
+        widest, right = max(widths), is_numeric(values)
+        gaps = (" " * (widest - width) for width in widths)
+        columns.append([g + t if right else t + g for g, t in zip(gaps, texts, strict=True)])
+    return ["  ".join(parts).rstrip() for parts in zip(*columns, strict=True)]
+
+
+def _width(text: str) -> int:
+    if text.isascii():
+        return len(text)
+    shown = (char for char in text if not unicodedata.combining(char))
+    return sum(2 if unicodedata.east_asian_width(char) in "WF" else 1 for char in shown)
