@@ -31,10 +31,10 @@ def main() -> None:
     with tempfile.TemporaryDirectory() as folder:
         path = Path(folder) / "records.csv"
         records().to_csv(path, index=False)
-        theirs, expected = timed(lambda: pd.read_csv(path), repeats=5)
-        ours, frame = timed(lambda: read_table(path), repeats=5)
+        theirs, expected = timed(lambda: pd.read_csv(path), repeats=9)
+        ours, frame = timed(lambda: read_table(path), repeats=9)
     pd.testing.assert_frame_equal(frame, expected, check_exact=True)
-    compare(f"Read {ROWS:,} rows", ours, "pandas.read_csv", theirs)
+    compare(f"Read {ROWS:,} rows", ours, f"pandas {pd.__version__} read_csv", theirs)
     if ours > SLOWEST_ALLOWED * theirs:
         raise SystemExit(f"read_table took over {SLOWEST_ALLOWED} times as long as pandas.")
 

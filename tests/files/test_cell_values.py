@@ -103,7 +103,14 @@ def test_text_that_may_surprise_is_kept_and_told(read, cells, options, note):
 
 
 @pytest.mark.parametrize(
-    "cells", [["none", "unknown", "some"], ["0", "1-4", "5-9", "85+"], ["=1+1", "Nan", "x"]]
+    "cells",
+    [
+        ["none", "unknown", "some"],
+        ["0", "1-4", "5-9", "85+"],
+        ["=1+1", "Nan", "x"],
+        ["0x1F", "0x2"],
+        ["-0x1"],
+    ],
 )
 def test_labels_stay_as_written(read, cells):
     frame = read(table(cells))

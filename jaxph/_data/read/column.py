@@ -74,7 +74,7 @@ class Column:
             return pd.arrays.BooleanArray(truth, absent) if absent.any() else truth
         text = self.text.to_pandas()
         text = text.where(text.notna(), np.nan)
-        return text if self.codes is None else text.take(self.codes).reset_index(drop=True)
+        return text if self.codes is None else pd.Series(text.values.take(self.codes), copy=False)
 
 
 def examine(
@@ -84,8 +84,8 @@ def examine(
     if not (missing or as_text) and (plain := plain_numbers(cells)) is not None:
         column = Column(name, lines, cells)
         return _as_numbers(column, number_readings(cells, plain), column)
-    encoded = cells.fill_null("").combine_chunks().dictionary_encode()
-    column = Column(name, lines, _cleaned(encoded.dictionary), np.array(encoded.indices))
+    encoded = cells.fill_null("").dictionary_encode().combine_chunks()
+    column = Column(name, lines, _cleaned(encoded.dictionary), np.asarray(encoded.indices))
     column = column.blanked(_among(column.text, {"", *missing}))
     labels = column.blanked(_among(column.text, _missing_labels(column)))
     if as_text:

@@ -88,6 +88,19 @@ def name_lines(lines: Sequence[int] | np.ndarray) -> str:
     return f"line{'s' if len(lines) > 1 else ''} {listing(lines)}"
 
 
+def byte_at(text: pa.Array | pa.ChunkedArray, place: int) -> np.ndarray:
+    """Each cell's byte at `place`, or 0 if it is too short: a sieve before Arrow's slower tests."""
+    parts = [np.zeros(0, np.uint8)]
+    for chunk in getattr(text, "chunks", [text]):
+        _, offsets, data = chunk.buffers()
+        bounds = np.frombuffer(offsets, np.int32, len(chunk) + 1, 4 * chunk.offset)
+        if len(rest := np.frombuffer(data or b"", np.uint8)[place:]):
+            parts.append(rest.take(bounds[:-1], mode="clip") * (np.diff(bounds) > place))
+        else:
+            parts.append(np.zeros(len(chunk), np.uint8))
+    return np.concatenate(parts)
+
+
 def flags(mask: pa.Array | pa.ChunkedArray) -> np.ndarray:
     """An Arrow mask in NumPy, false where it is null."""
     return np.array(mask.fill_null(False), dtype=bool)

@@ -1,8 +1,12 @@
 """Columns of text as numbers, with a decimal point or a decimal comma."""
 
+from contextlib import suppress
+
 import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
+
+from jaxph._data.read.grid import byte_at
 
 _SPACES = " '\xa0\u2009\u202f\u2019"
 _PROBE = 200
@@ -25,17 +29,25 @@ ANY_NUMBER = "|".join(_PATTERNS.values())
 
 def plain_numbers(text: pa.ChunkedArray) -> np.ndarray | None:
     """The numbers in a column that needs no cleaning at all, else None."""
-    try:
-        text.slice(0, _PROBE).cast(pa.float64())  # A cast is slow to fail on a long column.
-        numbers = text.cast(pa.float64())
-    except pa.ArrowInvalid:
-        return None
-    return None if pc.any(pc.is_nan(numbers)).as_py() else np.array(numbers)
+    for kind in (pa.int64(), pa.float64()):
+        with suppress(pa.ArrowInvalid):
+            text.slice(0, _PROBE).cast(kind)  # A cast is slow to fail on a long column.
+            numbers = text.cast(kind)
+            if kind == pa.float64():
+                return None if pc.any(pc.is_nan(numbers)).as_py() else _writable(numbers)
+            # Arrow takes 0x1F for an integer.
+            if not (byte_at(text, 1) > ord("9")).any():
+                return _writable(numbers)
+    return None
+
+
+def _writable(numbers: pa.ChunkedArray) -> np.ndarray:
+    return np.require(numbers.to_numpy(), requirements="W")
 
 
 def number_readings(text: pa.Array, plain: np.ndarray | None = None) -> dict[str, np.ndarray]:
     """The numbers under each decimal mark that fits every cell. `plain` saves repeating work."""
-    if plain is not None and not pc.any(pc.match_substring(text, ".")).as_py():
+    if plain is not None and (plain.dtype.kind == "i" or not _has_point(text)):
         return dict.fromkeys(_PATTERNS, plain)
     readings = {}
     for decimal, pattern in _PATTERNS.items():
@@ -48,24 +60,34 @@ def number_readings(text: pa.Array, plain: np.ndarray | None = None) -> dict[str
     return readings
 
 
+def _has_point(text: pa.Array) -> bool:
+    parts = (text.slice(0, _PROBE), text)
+    return any(pc.any(pc.match_substring(part, ".")).as_py() for part in parts)
+
+
 def _all_match(text: pa.Array, pattern: str) -> bool:
     return pc.all(pc.match_substring_regex(text, pattern), min_count=0).as_py()
 
 
 def code_among(text: pa.Array, numbers: np.ndarray) -> str | None:
     """A cell that would lose something as a number: a leading zero, or some of its digits."""
-    from_zero = pc.and_not(pc.starts_with(text, "0"), pc.starts_with(text, "0."))
-    suspects = [(text.filter(from_zero).unique(), r"^0\d")]
-    if (huge := np.abs(numbers) >= 2**53).any():
-        suspects.append((text.filter(pa.array(huge)), r"^\d+$"))
-    for cells, pattern in suspects:
-        if len(codes := cells.filter(pc.match_substring_regex(cells, pattern))):
-            return codes[0].as_py()
+    second = byte_at(text, 1)
+    padded = (second >= ord("0")) & (second <= ord("9"))
+    if padded.any():
+        padded &= byte_at(text, 0) == ord("0")
+    huge = (numbers >= 2**53) | (numbers <= -(2**53))
+    for suspects, pattern in [(padded, r"^0\d"), (huge, r"^-?\d+$")]:
+        if suspects.any():
+            cells = text.filter(pa.array(suspects))
+            if len(codes := cells.filter(pc.match_substring_regex(cells, pattern))):
+                return codes[0].as_py()
     return None
 
 
 def narrowed(numbers: np.ndarray) -> np.ndarray:
     """Whole numbers as integers, so that a year labels a level as 1990 however it was written."""
+    if numbers.dtype.kind == "i":
+        return numbers
     for part in (numbers[:_PROBE], numbers):
         if not ((np.abs(part) < 2**53) & (part == np.rint(part))).all():
             return numbers

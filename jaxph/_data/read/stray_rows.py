@@ -7,7 +7,7 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from jaxph._data.ages import parse_age_label
-from jaxph._data.read.grid import Grid, flags, name_lines
+from jaxph._data.read.grid import Grid, byte_at, flags, name_lines
 from jaxph._data.read.numerals import number_readings
 from jaxph._data.read.options import Options, option, quoted
 from jaxph._data.read.spellings import (
@@ -44,13 +44,17 @@ def keep_data_rows(grid: Grid, options: Options, notes: list[str]) -> Grid:
 
 
 def _rows_equal_to(grid: Grid, cells: list[str]) -> np.ndarray:
-    positions = np.arange(len(grid))
-    for column, cell in zip(grid.columns, cells + [""] * len(grid.columns), strict=False):
-        candidates = column if len(positions) == len(grid) else column.take(positions)
-        text = pc.utf8_trim(candidates, PADDING).fill_null("")
-        positions = positions[flags(pc.equal(text, trimmed(cell)))]
+    cells = [trimmed(cell) for cell in cells] + [""] * len(grid.columns)
+    # Padding starts with a space, a control character or a byte outside ASCII.
+    first = byte_at(grid.columns[0], 0)
+    positions = np.flatnonzero(
+        (first <= 32) | (first >= 128) | (first == (cells[0] + " ").encode()[0])
+    )
+    for column, cell in zip(grid.columns, cells, strict=False):
         if not len(positions):
             break
+        text = pc.utf8_trim(column.take(positions), PADDING).fill_null("")
+        positions = positions[flags(pc.equal(text, cell))]
     return positions
 
 

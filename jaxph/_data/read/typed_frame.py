@@ -1,9 +1,11 @@
 """A grid of text as a frame of numbers, dates, booleans and labels."""
 
 from collections.abc import Collection
+from concurrent.futures import ThreadPoolExecutor
 from dataclasses import replace
 
 import pandas as pd
+import pyarrow as pa
 
 from jaxph._data.read.column import Column, examine
 from jaxph._data.read.conventions import choose_decimals, choose_orders
@@ -21,10 +23,14 @@ def typed_frame(
     as_text: Collection[int] = (),
 ) -> pd.DataFrame:
     """The frame of a grid's rows. The columns at the positions `as_text` are not interpreted."""
-    columns = []
-    for name, j in named_columns(grid, notes).items():
+
+    def examined(name: str, j: int) -> Column:
         column = examine(name, grid.columns[j], grid.lines, options.missing, j in as_text)
-        columns.append(_with_known_mark(column) if j in grid.exact else column)
+        return _with_known_mark(column) if j in grid.exact else column
+
+    positions = named_columns(grid, notes)
+    with ThreadPoolExecutor(pa.cpu_count()) as pool:  # Arrow and NumPy release the interpreter.
+        columns = list(pool.map(examined, positions, positions.values()))
     numbers = [column for column in columns if column.kind == "number"]
     dates = [column for column in columns if column.kind == "date"]
     chosen = choose_decimals(numbers, options.decimal, separator, notes)
