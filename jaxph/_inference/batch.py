@@ -23,7 +23,11 @@ def estimate(
     form: Form, rows: Arrays, basis: Arrays, solver: Solver, weighting: Weighting
 ) -> Estimates:
     """Fit a batch, with its statistics and the covariance asked for."""
-    estimates = form.solve(rows, basis, solver)
+    return described(form, rows, form.solve(rows, basis, solver), weighting)
+
+
+def described(form: Form, rows: Arrays, estimates: Estimates, weighting: Weighting) -> Estimates:
+    """A solved batch with its statistics and the covariance asked for."""
     with np.errstate(all="ignore"):  # A failed fit's numbers are never shown.
         weight = rows["weight"]
         n_rows = (weight > 0 if weighting.is_survey else weight).sum(axis=-1).astype(np.float64)

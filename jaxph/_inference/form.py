@@ -107,6 +107,10 @@ class Form(ABC):
         """Which fits lie on a limit that no flat direction shows."""
         return np.zeros(len(estimates), dtype=bool)
 
+    def keeps_undetermined(self) -> Any:
+        """Which terms show the value found, not NaN, where the data do not determine them."""
+        return not self.unit_coordinates
+
     def alias_order(self) -> Sequence[int]:
         """The terms that may be declared aliased, first choice first."""
         return range(len(self.terms) - 1, -1, -1)

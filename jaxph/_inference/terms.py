@@ -38,8 +38,7 @@ def term_values(form: "Form", estimates: Estimates) -> Terms:
             noise = 1e-6 * np.sqrt(np.abs(variance[odd])) + 1e-8 * np.linalg.norm(slopes, axis=2)
             loose, limit = limits(slopes, estimates.flat[odd], estimates.drift[odd], noise)
             unbounded[odd] = loose & np.isfinite(values[odd])
-            if not form.unit_coordinates:
-                limit = np.where(np.isnan(limit), values[odd], limit)
+            limit = np.where(np.isnan(limit) & form.keeps_undetermined(), values[odd], limit)
             values[odd] = np.where(unbounded[odd], limit, values[odd])
         variance[:, :m] += estimates.own
         if estimates.sandwich:
