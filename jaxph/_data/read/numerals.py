@@ -29,16 +29,22 @@ ANY_NUMBER = "|".join(_PATTERNS.values())
 
 def plain_numbers(text: pa.ChunkedArray) -> np.ndarray | None:
     """The numbers in a column that needs no cleaning at all, else None."""
-    for kind in (pa.int64(), pa.float64()):
-        with suppress(pa.ArrowInvalid):
-            text.slice(0, _PROBE).cast(kind)  # A cast is slow to fail on a long column.
-            numbers = text.cast(kind)
-            if kind == pa.float64():
-                return None if pc.any(pc.is_nan(numbers)).as_py() else _writable(numbers)
-            # Arrow takes 0x1F for an integer.
-            if not (byte_at(text, 1) > ord("9")).any():
-                return _writable(numbers)
+    with suppress(pa.ArrowInvalid):
+        numbers = _cast(text, pa.int64())
+        buffers = (chunk.buffers()[2] or b"" for chunk in text.chunks)
+        # Arrow takes 0x1F for an integer.
+        if all(np.frombuffer(buffer, np.uint8).max(initial=0) <= ord("9") for buffer in buffers):
+            return _writable(numbers)
+    with suppress(pa.ArrowInvalid):
+        numbers = _cast(text, pa.float64())
+        if not pc.any(pc.is_nan(numbers)).as_py():
+            return _writable(numbers)
     return None
+
+
+def _cast(text: pa.ChunkedArray, kind: pa.DataType) -> pa.ChunkedArray:
+    text.slice(0, _PROBE).cast(kind)  # A cast is slow to fail on a long column.
+    return text.cast(kind)
 
 
 def _writable(numbers: pa.ChunkedArray) -> np.ndarray:
