@@ -11,6 +11,7 @@ from jaxph.likelihoods.counts import (
     poisson,
     zero_inflated_poisson,
 )
+from jaxph.likelihoods.laws import parametric
 from jaxph.likelihoods.piecewise import competing_risks, piecewise_exponential
 
 __all__ = [
@@ -18,6 +19,7 @@ __all__ = [
     "competing_risks",
     "negative_binomial",
     "normal",
+    "parametric",
     "piecewise_exponential",
     "poisson",
     "zero_inflated_poisson",

@@ -1,0 +1,85 @@
+"""What the search minimises, with its gradient and a positive approximation of its Hessian."""
+
+from functools import partial
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxph._models.law_fitting.curve import Choice, Curve, Frame, curve
+from jaxph._models.law_fitting.grid import AGE, COVARIATES, LEAD, LINKED, RESPONSE, WEIGHT
+from jaxph._models.law_fitting.layout import Layout
+from jaxph._models.law_fitting.scoring import Expansion
+
+TABLE_CRITERIA = ("q", "counts", "life_table")
+
+
+def expansion(
+    layout: Layout, criterion: Array | None, choice: Choice, frame: Frame, chunk: Array, x: Array
+) -> Expansion:
+    """Expand the loss of each lane's chunk of a sheet about its `x`.
+
+    `criterion` is a position in TABLE_CRITERIA, or None for records. The loss is half the weighted
+    sum of squares for "q", half the deviance of other tables, and minus the log-likelihood of
+    records.
+    """
+    ages, covariates = chunk[:, AGE], chunk[:, COVARIATES:]
+    evaluate = partial(curve, layout, choice, frame, ages, covariates, hazard=criterion is None)
+
+    def along(direction: Array) -> tuple[Curve, Curve]:
+        return jax.jvp(evaluate, (x,), (jnp.broadcast_to(direction, x.shape),))
+
+    values, slopes = jax.vmap(along, out_axes=(None, 1))(jnp.eye(layout.size))
+    if criterion is None:
+        loss, gradient, root = _records(values, slopes, chunk[..., LEAD:])
+    else:
+        loss, gradient, root = _groups(criterion, values, slopes, chunk[..., LEAD:])
+    return Expansion(loss.sum(axis=-1), gradient, jnp.einsum("lpn,lqn->lpq", root, root))
+
+
+def _records(values: Curve, slopes: Curve, data: Array) -> tuple[Array, Array, Array]:
+    """The curvature is the sum over events of the squared gradient of the log hazard."""
+    events, weight = data[:, RESPONSE], data[:, WEIGHT]
+    assert values.hazard is not None and slopes.hazard is not None
+    hazard = jnp.where(events > 0, values.hazard[:, LEAD:], 1.0)
+    root = slopes.hazard[..., LEAD:] * (jnp.sqrt(events) / hazard)[:, None]
+    gradient = _times(slopes.cumulative_hazard[..., LEAD:], weight) - _times(root, jnp.sqrt(events))
+    return weight * values.cumulative_hazard[:, LEAD:] - events * jnp.log(hazard), gradient, root
+
+
+def _groups(
+    criterion: Array, values: Curve, slopes: Curve, data: Array
+) -> tuple[Array, Array, Array]:
+    """The curvature is the expected information."""
+    linked, response, weight = data[:, LINKED], data[:, RESPONSE], data[:, WEIGHT]
+
+    def increments(total: Array, linked: Array) -> Array:
+        return total[..., LEAD:] - linked * total[..., LEAD - 1 : -1]
+
+    increment = jnp.where(weight > 0, increments(values.cumulative_hazard, linked), 1.0)
+    branches: list[Any] = [_squares, partial(_deviance, False), partial(_deviance, True)]
+    loss, residual, scale = lax.switch(criterion, branches, increment, response, weight)
+    root = increments(slopes.cumulative_hazard, linked[:, None]) * scale[:, None]
+    return loss, _times(root, residual), root
+
+
+def _squares(increment: Array, mean: Array, weight: Array) -> tuple[Array, Array, Array]:
+    """The loss, the standardised residual, and its derivative by the increment."""
+    probability, precision = -jnp.expm1(-increment), jnp.sqrt(weight)
+    residual = precision * (probability - mean)
+    return residual**2 / 2, residual, precision * (1 - probability)
+
+
+def _deviance(
+    bounded: bool, increment: Array, events: Array, size: Array
+) -> tuple[Array, Array, Array]:
+    share = -jnp.expm1(-increment) if bounded else increment
+    mean = size * share
+    per_sd = lax.rsqrt(jnp.maximum(mean, 1e-100))
+    loss = mean - events + events * jnp.log(jnp.where(events > 0, events / mean, 1.0))
+    return loss, (mean - events) * per_sd, size * per_sd * (1 - share if bounded else 1)
+
+
+def _times(matrices: Array, vectors: Array) -> Array:
+    return jnp.einsum("lpn,ln->lp", matrices, vectors)

@@ -1,0 +1,180 @@
+"""A parametric law as the engine sees it."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from jaxph._data.design import Design
+from jaxph._data.outcomes import Outcome
+from jaxph._inference.estimates import Estimates
+from jaxph._inference.fit import Fit
+from jaxph._inference.form import Form
+from jaxph._inference.terms import unlike
+from jaxph._models.law_fitting.coordinates import Coordinates, terms_and_slopes
+from jaxph._models.law_fitting.kernel import LawKernel, increments
+from jaxph._models.law_fitting.series import Gauges
+from jaxph._models.law_fitting.space import Space
+from jaxph._models.law_form import limits, nesting, profile, q_test, solving
+from jaxph._models.law_form.reading import KINDS
+from jaxph._models.law_form.stack import Stack, gauges_of, measured
+from jaxph._models.law_form.starts import start_from
+from jaxph._solvers.adam import Adam
+from jaxph._solvers.problem import Problem, Solver, map_fits
+from jaxph._solvers.shapes import Arrays, pad_rows, padded_size
+
+
+@dataclass(eq=False)
+class LawForm(Form):
+    """The terms are the law's parameters, then the design's columns after its intercept.
+
+    `criterion` is "q", or else the kind of rows: "records", "counts" or "life_table". A first
+    basis has only "seen", the levels that each group has.
+    """
+
+    outcome: Outcome
+    design: Design
+    coordinates: Coordinates
+    criterion: str
+    fixed: Mapping[str, float]
+    start: Mapping[str, float]
+
+    finds_aliases = False
+    outcome_arrays = ("start", "end", "events", "size")
+    most_per_block = 64
+
+    def __post_init__(self) -> None:
+        own = list(self.coordinates.slots)
+        self.kind = KINDS[self.outcome.kind]
+        self.terms = own + unlike(self.design.names[1:], own)
+        self.sources = own + unlike(self.design.sources[1:], own)
+        self.scales = self.coordinates.scales + ["identity"] * self.coordinates.n_covariates
+        self.has_ratio = [term not in own for term in self.terms]
+        self.ratio_name = nesting.ratio_name(self.coordinates)
+        self.default_bootstrap = "row" if self.criterion in ("records", "q") else "parametric"
+
+    @cached_property
+    def n_own(self) -> int:
+        """The number of the law's own parameters."""
+        return len(self.coordinates.slots)
+
+    def space(self, gauges: Gauges) -> Space:
+        return Space(self.coordinates.layout_with([]), self.coordinates.recipe, gauges, self.fixed)
+
+    def completed(self, rows: Arrays, basis: Arrays, common: Arrays | None = None) -> Arrays:
+        """The whole basis. `common` is another law's basis for the same rows and covariates."""
+        if "anchors" in basis:
+            return basis
+        present = self.design.present(basis["seen"])[:, 1:]
+        effects = self.terms[self.n_own :]
+        held = {i: self.fixed[term] for i, term in enumerate(effects) if term in self.fixed}
+        common = common or measured(rows, present, self.coordinates.infant, held)
+        own = [(0, 0), (self.n_own, 0)]
+        return {
+            **common,
+            "seen": basis["seen"],
+            "present": np.pad(present, own, constant_values=True),
+            "aliased": np.pad(common["aliased_effects"], own),
+            "fixed": np.array([[term in self.fixed for term in self.terms]]),
+        }
+
+    def shared(self, basis: Arrays) -> Arrays:
+        """What `Coordinates` and `LawKernel` need to know of each fit."""
+        space = self.space(gauges_of(basis, len(basis["anchors"])))
+        by_term = space.layout.positions(space.recipe)
+        return {
+            "anchors": basis["anchors"],
+            "scales": space.frame.scales,
+            "coding": basis["coding"],
+            "fixed": space.frame.fixed[:, by_term],
+            "lower": space.bounds[0][:, by_term],
+            "upper": space.bounds[1][:, by_term],
+        }
+
+    def problem(self, rows: Arrays, basis: Arrays) -> tuple[Problem, Arrays]:
+        basis = self.completed(rows, basis)
+        arrays = {name: rows[name] for name in ("start", "end", "events", "size", "x", "weight")}
+        if self.criterion == "q":
+            arrays |= Stack(self.kind, rows, basis).q_rows()
+        space, shared = self.space(gauges_of(basis, len(basis["anchors"]))), self.shared(basis)
+        start = space.centre[:, space.layout.positions(space.recipe)]
+        kernel = LawKernel(self.coordinates, self.criterion)
+        return Problem(kernel, arrays, start, shared["lower"] < shared["upper"], shared), basis
+
+    def solve(
+        self, rows: Arrays, basis: Arrays, solver: Solver, start: np.ndarray | None = None
+    ) -> Estimates:
+        is_refit, basis = "anchors" in basis, self.completed(rows, basis)
+        stack, effort = Stack(self.kind, rows, basis), solving.effort_of(solver)
+        if start is not None:
+            found = solving.refitted(self, stack, start, effort)
+        else:
+            found = solving.search_forms([self], stack, effort)[0]
+        if not is_refit and (self.start or isinstance(solver, Adam)):
+            theta = found.best.x[:, found.space.layout.positions(found.space.recipe)]
+            problem = self.problem(rows, basis)[0]
+            theta = start_from(self, self.start, theta, basis) if self.start else problem.start
+            if isinstance(solver, Adam):
+                theta = replace(solver, finish=False)._solve(replace(problem, start=theta)).theta
+            found = solving.improved(self, stack, found, theta, effort)
+        estimates = solving.as_estimates(self, found, basis)
+        return estimates if is_refit else solving.with_criteria(self, stack, found, estimates)
+
+    def natural(
+        self, eliminated: np.ndarray, theta: np.ndarray, basis: Arrays
+    ) -> tuple[np.ndarray, np.ndarray]:
+        shared = self.shared(basis)
+        values, slopes = map_fits(terms_and_slopes, self.coordinates, ({"theta": theta}, shared))
+        # A parameter on a limit has no standard error.
+        return values, np.where(limits.sides(theta, shared)[..., None] == 0, slopes, np.nan)
+
+    def increments(self, rows: Arrays, estimates: Estimates) -> np.ndarray:
+        """The fitted cumulative hazard over each row (fit, row)."""
+        count = rows["weight"].shape[-1]
+        needed = {name: rows[name] for name in ("start", "end", "x")}
+        padded = pad_rows(needed, padded_size(count))
+        arrays = (padded, self.shared(estimates.basis), {"theta": estimates.theta})
+        return map_fits(increments, self.coordinates, arrays)[:, :count]
+
+    def expected(self, rows: Arrays, estimates: Estimates) -> np.ndarray:
+        """The fitted events of each row (fit, row)."""
+        total = self.increments(rows, estimates)
+        return rows["size"] * (-np.expm1(-total) if self.kind == "life_table" else total)
+
+    def statistics(self, rows: Arrays, estimates: Estimates) -> Arrays:
+        if "deviance" not in estimates.memo:
+            return estimates.memo
+        mean, weight = self.expected(rows, estimates), rows["weight"]
+        squares = np.where(rows["events"] > 0, (rows["events"] - mean) ** 2 / mean, mean)
+        return {**estimates.memo, "pearson": np.vecdot(weight, squares)}
+
+    def on_limit(self, estimates: Estimates) -> np.ndarray:
+        return np.abs(limits.sides(estimates.theta, self.shared(estimates.basis))).sum(axis=1) > 0
+
+    def notes(self, estimates: Estimates, unbounded: list[str]) -> list[str]:
+        if set(unbounded) <= set(self.coordinates.slots):
+            return limits.notes(self, estimates, unbounded)
+        return limits.notes(self, estimates, []) + super().notes(estimates, unbounded)
+
+    def keeps_undetermined(self) -> np.ndarray:
+        return ~np.array(self.has_ratio)
+
+    def own_profile(self, fit: Fit, term: int, level: float) -> tuple[float, float]:
+        return profile.profile_interval(self, fit, term, level)
+
+    def contains(self, fit: Fit, smaller: Fit) -> str | None:
+        if not isinstance(smaller._form, LawForm):
+            return None
+        designs = (each._rows("anova").rows["x"] for each in (fit, smaller))
+        return nesting.nesting(self, smaller._form, *designs)
+
+    def terms_sharing_columns(self, term: int) -> list[str]:
+        return self.design.sharing_columns(term - self.n_own + 1)
+
+    def state(self, fit: Fit) -> dict[str, Any]:
+        return self.design.state()
+
+    def q_test(self, fit: Fit, **options: Any) -> "q_test.QTest":
+        return q_test.q_test(self, fit, **options)

@@ -1,0 +1,112 @@
+"""Families: how the cumulative hazard depends on L."""
+
+import abc
+import dataclasses
+from collections.abc import Mapping
+from types import MappingProxyType
+from typing import ClassVar
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxph.laws._parameters import Domain, Part, Scales, Values, positive, share, within
+from jaxph.laws._series import damped, exprel, log1p_ratio, log_grown, softplus
+
+# Frailty bends the curve once rho2 times the cumulative hazard nears one.
+_VARIANCE = positive(
+    lambda scales: 1 / scales.cumulative_hazard, least=0.0, most=1e6, starts=(0.5, 1000.0)
+)
+
+
+def _odds_unit(law: Values, scales: Scales) -> Array:
+    return 0.3 / (1 + law["rho2"] * scales.cumulative_hazard)
+
+
+# With much frailty the data fix the product of theta and rho2, so that is what is searched.
+_INDEX = Domain(
+    lambda x, _, law, scales: share(_odds_unit(law, scales) * jnp.expm1(x)),
+    lambda theta, law, scales: np.log1p(theta / (1 - theta) / _odds_unit(law, scales)),
+    (0.0, 20.0),
+    (0.0, 1.0),
+    (0.0, 8.0),
+)
+
+
+class Family(Part):
+    """A cumulative hazard that rises from 0 with L. Methods work element by element."""
+
+    @abc.abstractmethod
+    def cumulative_hazard(self, log_l: Array) -> Array:
+        """The cumulative hazard at log L."""
+
+    def inverse(self, cumulative_hazard: Array) -> Array:
+        """The log L that gives a cumulative hazard.
+
+        It only steers the search, so any rising function will do. The true inverse is fastest.
+        """
+        return jnp.log(cumulative_hazard)
+
+
+class Weibull(Family):
+    """L."""
+
+    def cumulative_hazard(self, log_l: Array) -> Array:
+        return jnp.exp(log_l)
+
+
+class Logit(Family):
+    """log(1 + L)."""
+
+    def cumulative_hazard(self, log_l: Array) -> Array:
+        return softplus(log_l)
+
+    def inverse(self, cumulative_hazard: Array) -> Array:
+        return cumulative_hazard + jnp.log(-jnp.expm1(-cumulative_hazard))
+
+
+class Bajen(Family):
+    """exp(L) - 1."""
+
+    def cumulative_hazard(self, log_l: Array) -> Array:
+        return jnp.expm1(jnp.exp(log_l))
+
+    def inverse(self, cumulative_hazard: Array) -> Array:
+        return jnp.log(jnp.log1p(cumulative_hazard))
+
+
+class Gamma(Family):
+    """log(1 + rho2 L) / rho2: gamma frailty of variance rho2."""
+
+    rho2: Array = within(_VARIANCE)
+    contains: ClassVar = {Weibull: {"rho2": 0.0}, Logit: {"rho2": 1.0}}
+
+    def cumulative_hazard(self, log_l: Array) -> Array:
+        return damped(log_l, self.rho2)
+
+    def inverse(self, cumulative_hazard: Array) -> Array:
+        return log_grown(self.rho2, cumulative_hazard)
+
+
+class Hougaard(Family):
+    """((1 + r L)^theta - 1) / (theta r) with r = rho2 / (1 - theta): power-variance frailty."""
+
+    # A second optimum often lies at a very large variance.
+    rho2: Array = within(dataclasses.replace(_VARIANCE, starts=(0.5, 12.0)))
+    theta: Array = within(_INDEX)
+    contains: ClassVar = {Gamma: {"theta": 0.0}}
+
+    def cumulative_hazard(self, log_l: Array) -> Array:
+        rate = self.rho2 / (1 - self.theta)
+        gamma = damped(log_l, rate)
+        return gamma * exprel(self.theta * rate * gamma)
+
+    def inverse(self, cumulative_hazard: Array) -> Array:
+        rate = self.rho2 / (1 - self.theta)
+        gamma = cumulative_hazard * log1p_ratio(self.theta * rate * cumulative_hazard)
+        return log_grown(rate, gamma)
+
+
+FAMILIES: Mapping[str, type[Family]] = MappingProxyType(
+    {"weibull": Weibull, "logit": Logit, "bajen": Bajen, "gamma": Gamma, "hougaard": Hougaard}
+)
