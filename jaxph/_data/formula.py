@@ -65,7 +65,7 @@ def parse_terms(text: str) -> Terms:
     if not isinstance(parsed, formulaic.SimpleFormula):
         raise DataError(f"The terms {text[:200]!r} have several parts. Join them with +.")
     factors: dict[str, Expression] = {}
-    terms = []
+    terms: list[tuple[int, ...]] = []
     for term in parsed:
         if str(term) == "1":
             terms.append(())

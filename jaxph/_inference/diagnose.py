@@ -57,8 +57,9 @@ def diagnose(form: "Form", solution: Solution, free: np.ndarray, basis: Arrays) 
         status[saddles[status[saddles] == Status.CONVERGED]] = Status.INDEFINITE
         n_flat[odd] = level.sum(axis=1)
         directions = directions * level[:, None]
-        travel = theta - basis["origin"] if "origin" in basis else _still_moving(step, sizes)
-        in_floors = np.where(free, travel * np.sqrt(floor), 0.0)[odd, :, None]
+        with np.errstate(invalid="ignore"):  # A coordinate that is held may be infinite.
+            travel = theta - basis["origin"] if "origin" in basis else _still_moving(step, sizes)
+            in_floors = np.where(free, travel * np.sqrt(floor), 0.0)[odd, :, None]
         drift[odd] = (directions @ (directions.mT @ in_floors))[..., 0] * per_floor[odd]
         directions = directions * per_floor[odd, :, None]
         lengths = np.linalg.norm(directions / sizes[odd, :, None], axis=1, keepdims=True)
@@ -80,7 +81,7 @@ def diagnose(form: "Form", solution: Solution, free: np.ndarray, basis: Arrays) 
     )
     if form.finds_aliases and n_flat.any():
         estimates = replace(estimates, basis={**basis, "aliased": basis["aliased"].copy()})
-        for i in np.flatnonzero(n_flat):
+        for i in np.flatnonzero(n_flat).tolist():
             both = solution.first_information[i] + found.information[i]
             curvatures, directions = np.linalg.eigh(_in_floors(both[None], per_floor[[i]])[0])
             always_flat = directions[:, np.abs(curvatures) <= 1] * per_floor[i, :, None]

@@ -240,7 +240,7 @@ class Fit(Displayed):
         return self._form.extra("overdispersion_test", self)
 
     def annual_change(self, time: str, new: Any = None, *, level: float = 0.95) -> pd.DataFrame:
-        """The percent change in the rate for one unit of `time`, overall or at each row of `new`."""
+        """The percent change in the rate per unit of `time`, overall or at each row of `new`."""
         if new is None:
             return hypotheses.percent_change(self, time, level)
         quantity = self._form.extra("rate_changes", self, table=_new_rows(new), time=time)

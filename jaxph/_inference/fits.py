@@ -62,7 +62,7 @@ class Fits(Displayed, Mapping[Any, Fit]):
             self._failed, "failed", STATUS_NAMES[self._estimates.status[self._places]]
         )
         reasons = np.full(len(self), "", dtype=object)
-        for group in np.flatnonzero(self._failed):
+        for group in np.flatnonzero(self._failed).tolist():
             reasons[group] = self._reason(group)
         found = self._estimates.statistics
         numbers = {

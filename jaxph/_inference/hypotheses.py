@@ -30,9 +30,10 @@ def wald_test(fit: "Fit", names: Sequence[str]) -> pd.Series:
     values, errors = fit._terms.values[0, which], fit._terms.errors[0, which]
     untestable = np.isnan(errors) | (np.array(form.scales)[which] != "identity")
     if untestable.any():
+        named = listing(form.terms[i] for i in which[untestable])
         raise DataError(
-            f"A Wald test of 0 does not apply to {listing(form.terms[i] for i in which[untestable])}"
-            ": it has no standard error, or 0 is its limit. Compare two fits with anova."
+            f"A Wald test of 0 does not apply to {named}: it has no standard error, or 0 is its "
+            "limit. Compare two fits with anova."
         )
     correlation = natural_covariance(form, estimates, fit._terms, which) / np.outer(errors, errors)
     if np.linalg.eigvalsh(correlation)[0] < 1e-12:

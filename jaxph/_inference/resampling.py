@@ -39,8 +39,9 @@ class Units:
         total, size = int(self.repeats.sum()), padded_size(len(self.repeats))
         n_draws = padded_size(total, tight=True) if total <= _DRAWS_PER_UNIT * size else 0
         repeats = np.pad(self.repeats, (0, size - len(self.repeats)))
-        owners = np.repeat(np.arange(size, dtype=np.int32), repeats) if n_draws else np.zeros(0)
-        owners = np.pad(owners, (0, n_draws - len(owners)))
+        owners = np.zeros(n_draws, dtype=np.int32)
+        if n_draws:
+            owners[:total] = np.repeat(np.arange(size), repeats)
         lanes = int(np.clip(_DRAWS_AT_ONCE // size, 1, 64))
         parts = []
         with jax.enable_x64(True):

@@ -113,7 +113,7 @@ def adam_steps(static: Any, span: Any, rows: Arrays, shared: Arrays, state: Arra
         update, memory = optimizer.update(gradient, memory, jnp.where(free, params, 0.0))
         return params + jnp.where(free, update, 0.0), memory
 
-    layout = jax.tree.structure(jax.eval_shape(optimizer.init, state["params"]))
+    layout: Any = jax.tree.structure(jax.eval_shape(optimizer.init, state["params"]))
     memory = layout.unflatten([state[f"memory{i}"] for i in range(layout.num_leaves)])
     params, memory = lax.fori_loop(first, last, step, (state["params"], memory))
     return _pack(params, free, memory)

@@ -79,14 +79,14 @@ def _workers(executor: Executor | None) -> Iterator[tuple[Callable[..., Future[A
     if executor is not None:
         yield (lambda *task: executor.submit(_run, *task)), _IN_FLIGHT_ON_EXECUTOR
         return
-    chosen = jax.config.jax_default_device
+    chosen = jax.default_device.value
     devices = [chosen] if chosen else jax.local_devices()
     cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
     count = max(cores or 1, len(devices))
     turns, stop = itertools.cycle(devices if len(devices) > 1 else [chosen]), threading.Event()
     pool = ThreadPoolExecutor(count, thread_name_prefix="jaxph")
     try:
-        yield (lambda *task: pool.submit(_run, *task, next(turns), stop)), 2 * count
+        yield (lambda *task: pool.submit(_run, *task, device=next(turns), stop=stop)), 2 * count
     finally:
         stop.set()
         pool.shutdown(wait=False, cancel_futures=True)

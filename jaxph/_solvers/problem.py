@@ -12,7 +12,7 @@ import jax
 import numpy as np
 
 from jaxph._solvers.blocks import check_interrupt
-from jaxph._solvers.kernel import Kernel, Quadratic
+from jaxph._solvers.kernel import Kernel
 from jaxph._solvers.shapes import Arrays, count_fits, pad_rows, padded_size, take_fits
 
 
@@ -31,7 +31,7 @@ class Solution(NamedTuple):
 
     theta: Any
     step: Any
-    quadratic: Quadratic
+    quadratic: Any  # a Quadratic: of JAX arrays inside a program, and of NumPy arrays after it
     first_information: Any
     first_scale: Any
     definite: Any

@@ -52,7 +52,7 @@ def zero_inflated_poisson(log_mean: ArrayLike, logit_zero: ArrayLike, count: Arr
 def binomial_kernel(logit: ArrayLike, successes: ArrayLike, trials: ArrayLike) -> Array:
     """`binomial` without the binomial coefficient."""
     failures = jnp.subtract(trials, successes)
-    return -successes * jax.nn.softplus(jnp.negative(logit)) - failures * jax.nn.softplus(logit)
+    return -(jax.nn.softplus(jnp.negative(logit)) * successes + jax.nn.softplus(logit) * failures)
 
 
 @jax.jit
@@ -85,7 +85,7 @@ def _log_rising(count: ArrayLike, alpha: Array) -> Array:
     applied at r + 8, where it holds for any r, and the eight steps back are exact.
     """
     shifted = alpha / (1 + 8 * alpha)
-    x = count * shifted
+    x = shifted * count
     steps = jnp.ones_like(x)
     for step in range(8):
         steps *= 1 + count * alpha / (1 + step * alpha)
