@@ -86,7 +86,7 @@ def _workers(executor: Executor | None) -> Iterator[tuple[Callable[..., Future[A
     turns, stop = itertools.cycle(devices if len(devices) > 1 else [chosen]), threading.Event()
     pool = ThreadPoolExecutor(count, thread_name_prefix="jaxph")
     try:
-        yield (lambda *task: pool.submit(_run, *task, device=next(turns), stop=stop)), 2 * count
+        yield (lambda call, block: pool.submit(_run, call, block, next(turns), stop)), 2 * count
     finally:
         stop.set()
         pool.shutdown(wait=False, cancel_futures=True)
