@@ -146,9 +146,11 @@ class Design:
         width = sum(len(factor.levels or ()) for factor in self.factors)
         seen = np.full((table.account.n_groups, width), table.groups is None)
         if table.groups is not None:
-            for factor, codes, mask in zip(self.factors, values, self._split(seen), strict=True):
+            first = table.groups.astype(np.intp) * width
+            for factor, codes in zip(self.factors, values, strict=True):
                 if factor.levels is not None:
-                    mask[table.groups, codes] = True
+                    seen.ravel()[first + codes] = True
+                    first += len(factor.levels)
         return seen
 
 

@@ -23,7 +23,7 @@ def find_levels(values: Values) -> tuple[np.ndarray, list[Level]]:
     if isinstance(values, pd.Categorical):
         codes, levels = values.codes, values.categories.tolist()
         occurs = np.zeros(len(levels) + 1, dtype=bool)
-        occurs[codes] = True
+        occurs[codes.astype(np.intp)] = True
         if not occurs[:-1].all():
             codes = np.append(np.cumsum(occurs[:-1]) - 1, -1)[codes]
             levels = [level for level, found in zip(levels, occurs, strict=False) if found]

@@ -13,6 +13,8 @@ from jaxph._errors import DataError, counted, listing
 # A column in an expression: a NumPy array of numbers, booleans or dates, or a Categorical.
 Values = Any
 
+_PROBE_ROWS = 2_000
+
 
 @dataclass
 class Account:
@@ -89,7 +91,8 @@ class Table:
             values = np.where(self.used, values, 0)
         if self.groups is None:
             return np.array([values.sum()], dtype=np.float64)
-        return np.bincount(np.maximum(self.groups, 0), values, self.account.n_groups)
+        slots = np.maximum(self.groups, 0, dtype=np.intp)
+        return np.bincount(slots, values, self.account.n_groups)
 
     def note(self, rows: np.ndarray, text: str) -> None:
         """Note `text`, with {} for the number of `rows`, if there are any."""
@@ -166,9 +169,23 @@ def _plain(values: pd.Series, name: str) -> Values:
         if content in ("date", "datetime"):
             return _plain(pd.to_datetime(values), name)
     try:
-        codes, levels = as_codes(values)
+        codes, levels = _codes(values)
     except TypeError as error:
         raise DataError(f"{name!r} must hold one plain value in each row.") from error
     ordered = getattr(values.dtype, "ordered", False)
     categories = pd.Index(levels, dtype=object, tupleize_cols=False)
     return pd.Categorical.from_codes(codes, categories, ordered=ordered, validate=False)
+
+
+def _codes(values: pd.Series) -> tuple[np.ndarray, list[Any]]:
+    """`as_codes`. A long column of text mostly repeats a few objects: each is then read once."""
+    if values.dtype != object or len(values) < 10 * _PROBE_ROWS:
+        return as_codes(values)
+    identities = np.frombuffer(values.to_numpy().tobytes(), dtype=np.intp)
+    if len(pd.unique(identities[:_PROBE_ROWS])) > _PROBE_ROWS // 4:
+        return as_codes(values)
+    objects, distinct = pd.factorize(identities, size_hint=_PROBE_ROWS)
+    example = np.empty(len(distinct), dtype=np.intp)
+    example[objects] = np.arange(len(objects))
+    codes, levels = as_codes(values.iloc[example])
+    return codes[objects], levels

@@ -66,7 +66,7 @@ def fits_per_block(form: Form, rows: Arrays, n_rows: int) -> int:
     """As many fits as keep a block's arrays within some tens of megabytes."""
     width = sum(values.size // values.shape[-1] for values in rows.values())
     footprint = n_rows * (width + 8) + len(form.terms) * min(len(form.terms), width) * 4
-    return int(np.clip(2_000_000 // footprint, 1, form.most_per_block))
+    return int(np.clip(2**22 // footprint, 1, form.most_per_block))
 
 
 def estimate_groups(

@@ -1,8 +1,10 @@
 """Negative binomial regression, with variance mean + alpha mean^2."""
 
 from dataclasses import KW_ONLY, dataclass, replace
+from functools import partial
 from typing import TYPE_CHECKING
 
+import jax
 import numpy as np
 import pandas as pd
 from jax import Array
@@ -45,23 +47,16 @@ class NegativeBinomialForm(CountForm):
         limit = replace(problem, kernel=PoissonForm.kernel, free=problem.free[:, :-1])
         poisson = Newton()._solve(replace(limit, start=origin[:, :-1], cold=start is None))
         coefficients = poisson.theta + poisson.step
-        basis = {**basis, "origin": origin}
-
-        def run(start: np.ndarray, log_alpha: np.ndarray) -> Estimates:
-            at = np.column_stack([start, log_alpha])
-            free = problem.free & (at != -np.inf)
-            found = solver._solve(replace(problem, start=at, free=free, cold=False))
-            return diagnose(self, found, free, basis)
-
-        log_alpha = _rough_log_alpha(problem, coefficients)
-        estimates = run(coefficients, log_alpha)
+        at = np.column_stack([coefficients, _rough_log_alpha(problem, coefficients)])
+        free = problem.free & (at != -np.inf)
+        found = solver._solve(replace(problem, start=at, free=free, cold=False))
         margin = 1e-9 + 1e-13 * poisson.quadratic.magnitude
-        no_better = (estimates.value <= poisson.quadratic.value + margin) & np.isfinite(log_alpha)
-        no_better &= (poisson.stop == Stop.STATIONARY) & getattr(solver, "finish", True)
-        if not no_better.any():
-            return estimates
-        coefficients = np.where(no_better[:, None], coefficients, estimates.theta[:, :-1])
-        return run(coefficients, np.where(no_better, -np.inf, estimates.theta[:, -1]))
+        no_better = found.quadratic.value <= poisson.quadratic.value + margin
+        no_better &= (poisson.stop == Stop.STATIONARY) & (found.stop == Stop.STATIONARY)
+        if no_better.any():
+            found = jax.tree.map(partial(_replaced, no_better), found, poisson)
+            found.theta[no_better, -1], free[no_better, -1] = -np.inf, False
+        return diagnose(self, found, free, {**basis, "origin": origin})
 
     def on_limit(self, estimates: Estimates) -> np.ndarray:
         return np.isinf(estimates.theta[:, -1])
@@ -102,6 +97,12 @@ class NegativeBinomialForm(CountForm):
     def overdispersion_test(self, fit: "Fit") -> pd.Series:
         """The likelihood-ratio test of alpha = 0."""
         return overdispersion_test(self, fit)
+
+
+def _replaced(fits: np.ndarray, ours: np.ndarray, poisson: np.ndarray) -> np.ndarray:
+    """A part of a solution, with that of the Poisson one for `fits`, and zeros for alpha."""
+    widths = [(0, wide - narrow) for wide, narrow in zip(ours.shape, poisson.shape, strict=True)]
+    return np.where(fits.reshape(-1, *[1] * (ours.ndim - 1)), np.pad(poisson, widths), ours)
 
 
 def _rough_log_alpha(problem: Problem, coefficients: np.ndarray) -> np.ndarray:

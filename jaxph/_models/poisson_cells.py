@@ -16,6 +16,8 @@ def log_factorial(count: np.ndarray) -> np.ndarray:
         return np.reshape(values, count.shape)
     from scipy.special import gammaln
 
+    if count.max() < count.size / 4 and ((whole := count.astype(np.intp)) == count).all():
+        return gammaln(np.arange(1.0, whole.max() + 2))[whole]
     return gammaln(count + 1)
 
 

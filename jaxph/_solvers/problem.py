@@ -126,7 +126,9 @@ def _lanes(arrays: tuple[Arrays, ...]) -> int:
     """How many fits to run at once: on a CPU, about as many as stay in the cache."""
     largest = max(v.size // len(v) for a in arrays for v in a.values())
     room = 2**17 if jax.default_backend() == "cpu" else 2**23
-    return int(np.clip(2 ** (max(room // max(largest, 1), 1).bit_length() - 1), 1, room >> 10))
+    lanes = min(2 ** (max(room // max(largest, 1), 1).bit_length() - 1), room >> 10)
+    # With very many small fits, the cost of each call counts for more than the cache.
+    return 4 * lanes if count_fits(*arrays) >= max(8 * lanes, 512) else lanes
 
 
 class _FirstCall:

@@ -31,6 +31,7 @@ class RegressionForm(Form):
     """`rows` hold "y", "size" and the designs. Theta is each design's part, then `own_terms`."""
 
     finds_aliases = False
+    most_per_block = 4096
     outcome_arrays = ("y",)
     prediction_options = ()
 
@@ -87,7 +88,10 @@ class RegressionForm(Form):
     def problem(self, rows: Arrays, basis: Arrays) -> tuple[Problem, Arrays]:
         weight = rows["weight"]
         if "transform" not in basis:
-            basis = {**basis, **self._coordinates(rows, basis["present"])}
+            alike = self._one_design(rows, basis["present"])
+            present = basis["present"][: 1 if alike else None]
+            basis = {**basis, **self._coordinates({**rows, **alike}, present)}
+            rows = {**rows, **alike, "weight": weight}
         arrays, rough = self.working(rows, basis)
         free = basis["present"] & ~basis["aliased"]
         start = np.zeros((max(len(free), *map(len, rough.values())), len(self.terms)))
@@ -98,6 +102,16 @@ class RegressionForm(Form):
             target = rough[name] * used / used.sum(axis=1, keepdims=True)
             start[:, span] = (arrays[name][..., : weight.shape[1]] @ target[..., None])[..., 0]
         return Problem(self.kernel, {**arrays, "weight": weight}, start * free, free), basis
+
+    def _one_design(self, rows: Arrays, present: np.ndarray) -> Arrays:
+        """The first group's designs and weights, if all groups have them, as in a full table.
+
+        They are then whitened once, and the solver's many small products become a few large ones.
+        """
+        compared = (present, rows["weight"] > 0, *(rows[name] for name in self.spans))
+        if len(present) == 1 or not all((values == values[:1]).all() for values in compared):
+            return {}
+        return {name: rows[name][:1] for name in ("weight", *self.spans)}
 
     def _coordinates(self, rows: Arrays, present: np.ndarray) -> Arrays:
         count, size = len(rows["weight"]), len(self.terms)
