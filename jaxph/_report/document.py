@@ -2,7 +2,6 @@
 
 from dataclasses import dataclass, field
 
-import numpy as np
 import pandas as pd
 
 
@@ -37,23 +36,6 @@ class Displayed:
 def is_numeric(values: pd.Series) -> bool:
     """Whether a column is aligned on the right."""
     return values.dtype.kind in "iuf"
-
-
-def cells(values: pd.Series) -> list[str]:
-    """A column as text. Its numbers share their decimals where their sizes allow."""
-    if values.dtype.kind != "f":
-        return ["" if pd.isna(value) else str(value) for value in values]
-    numbers = values.to_numpy(dtype=np.float64, na_value=np.nan)
-    if values.name == "p_value":
-        return ["" if p != p else "<0.0001" if p < 1e-4 else f"{p:.4f}" for p in numbers]
-    sizes = np.abs(numbers[np.isfinite(numbers) & (numbers != 0)])
-    if (sizes == np.round(sizes)).all() and sizes.max(initial=0) < 1e12:
-        pattern = ".0f"
-    else:
-        smallest, largest = np.floor(np.log10([sizes.min(), sizes.max()])).astype(int)
-        decimals = max(3 - largest, 2 - smallest, 1)
-        pattern = f".{decimals}f" if decimals + max(largest, 0) <= 8 else ".4g"
-    return ["" if number != number else format(number + 0.0, pattern) for number in numbers]
 
 
 def shortened(table: pd.DataFrame, most: int | None) -> tuple[pd.DataFrame, str]:

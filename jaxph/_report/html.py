@@ -8,7 +8,8 @@ from typing import Any
 
 import pandas as pd
 
-from jaxph._report.document import Document, cells, is_numeric, shortened
+from jaxph._report.digits import cells
+from jaxph._report.document import Document, is_numeric, shortened
 from jaxph._version import __version__
 
 _MOST_ROWS_ON_A_PAGE = 5_000
@@ -76,10 +77,10 @@ def _tag(name: str, text: str, attributes: str = "") -> str:
 
 def _table(table: pd.DataFrame) -> str:
     head, columns = [], []
-    for name, values in table.items():
+    for (name, values), texts in zip(table.items(), cells(table), strict=True):
         side = f' style="text-align:{"right" if is_numeric(values) else "left"}"'
         head.append(f"<th{side}>{escape(str(name))}</th>")
-        columns.append([f"<td{side}>{escape(text)}</td>" for text in cells(values)])
+        columns.append([f"<td{side}>{escape(text)}</td>" for text in texts])
     body = "".join(f"<tr>{''.join(row)}</tr>\n" for row in zip(*columns, strict=True))
     return (
         f'<div class="table"><table><thead><tr>{"".join(head)}</tr></thead>'

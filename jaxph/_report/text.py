@@ -5,7 +5,8 @@ import unicodedata
 
 import pandas as pd
 
-from jaxph._report.document import Document, cells, is_numeric, shortened
+from jaxph._report.digits import cells
+from jaxph._report.document import Document, is_numeric, shortened
 
 _WIDTH = 100
 
@@ -37,8 +38,8 @@ def printable(text: str) -> str:
 
 def _table_lines(table: pd.DataFrame) -> list[str]:
     columns = []
-    for name, values in table.items():
-        texts = [printable(text) for text in (str(name), *cells(values))]
+    for (name, values), shown in zip(table.items(), cells(table), strict=True):
+        texts = [printable(text) for text in (str(name), *shown)]
         widths = [_width(text) for text in texts]
         widest, right = max(widths), is_numeric(values)
         gaps = (" " * (widest - width) for width in widths)

@@ -14,7 +14,7 @@ from openpyxl.cell.read_only import EMPTY_CELL
 from openpyxl.utils import range_boundaries
 
 from jaxph._data.read.grid import Grid, Row
-from jaxph._data.read.header import ROWS_SEARCHED, find_header
+from jaxph._data.read.header import ROWS_SEARCHED, find_header, name_key
 from jaxph._data.read.options import Options, option
 from jaxph._data.read.sizes import check_shape
 from jaxph._data.read.source import reporting_damage
@@ -66,6 +66,8 @@ def _grid(cells: Cells, options: Options, notes: list[str]) -> Grid:
 
     head = list(islice(rows(1), ROWS_SEARCHED + (options.header or 0)))
     header = find_header(head, options.header, notes)
+    kept = set(map(name_key, options.text))
+    typed -= {j for j, name in zip(used, header.cells, strict=True) if name_key(name) in kept}
     exact = frozenset(j for j, column in enumerate(used) if column not in typed)
     return replace(Grid.from_rows(header, rows(header.line + 1), len(used)), exact=exact)
 

@@ -1,14 +1,15 @@
 """Finding the row of column names below any title, and making the names usable."""
 
+import re
 import unicodedata
 from collections import Counter, defaultdict
-from collections.abc import Sequence
+from collections.abc import Collection, Sequence
 from itertools import pairwise
 
 from jaxph._data.read.grid import Grid, Row, name_lines
 from jaxph._data.read.options import option, quoted
 from jaxph._data.read.spellings import filled, is_figure, is_wordy, trimmed
-from jaxph._errors import DataError, listing
+from jaxph._errors import DataError, listing, suggestion
 
 ROWS_SEARCHED = 300
 
@@ -104,6 +105,24 @@ def named_columns(grid: Grid, notes: list[str]) -> dict[str, int]:
             names[j] = f"column_{j + 1}"
             notes.append(f"Column {j + 1} has no name and is called {names[j]!r}.")
     return dict(zip(distinct_names(list(names.values()), notes), names, strict=True))
+
+
+def name_key(name: str) -> str:
+    """What names share if they differ only in case, or in spaces, hyphens and underscores."""
+    words = re.split(r"[\s_-]+", unicodedata.normalize("NFC", name).casefold())
+    return " ".join(words).strip()
+
+
+def find_name(wanted: str, names: Collection[str]) -> str:
+    """The one of `names` that is `wanted`, or else the only one with the same `name_key`."""
+    if wanted in names:
+        return wanted
+    alike = [name for name in names if name_key(name) == name_key(wanted)]
+    if len(alike) > 1:
+        raise DataError(f"{wanted!r} could be {' or '.join(map(repr, alike))}. Spell it exactly.")
+    if not alike:
+        raise DataError(f"There is no column {wanted!r}. {suggestion(wanted, names, 'columns')}")
+    return alike[0]
 
 
 def distinct_names(names: list[str], notes: list[str]) -> list[str]:

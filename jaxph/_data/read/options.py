@@ -18,6 +18,7 @@ class Options:
     sheet: str | None = None
     header: int | None = None
     missing: tuple[str, ...] = ()
+    text: tuple[str, ...] = ()
 
     def __post_init__(self) -> None:
         if self.decimal is not None:

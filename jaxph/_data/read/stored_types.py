@@ -3,7 +3,7 @@
 import numpy as np
 import pandas as pd
 
-from jaxph._data.read.header import distinct_names
+from jaxph._data.read.header import distinct_names, find_name
 from jaxph._data.read.options import numbers_among
 from jaxph._errors import DataError, counted
 
@@ -36,4 +36,14 @@ def without_missing(
             if count := (gaps & values.notna()).sum():
                 frame[name] = values.mask(gaps)
                 notes.append(f"Read as missing in {name!r}: {counted(count, 'cell')}.")
+    return frame
+
+
+def with_labels(frame: pd.DataFrame, names: tuple[str, ...]) -> pd.DataFrame:
+    """The frame with the columns `names` as text. A whole number has no decimals."""
+    for name in (find_name(name, frame.columns) for name in names):
+        if (values := frame[name]).dtype.kind != "O":
+            labels = values.astype(str)
+            labels = labels.str.removesuffix(".0") if values.dtype.kind == "f" else labels
+            frame[name] = labels.where(values.notna())
     return frame

@@ -12,6 +12,7 @@ from jaxph._data.read.hmd import hmd_title, read_hmd_text
 from jaxph._data.read.options import Options, as_spellings
 from jaxph._data.read.source import format_of, naming, read_bytes, unpacked
 from jaxph._data.read.stata import read_stata
+from jaxph._data.read.stored_types import with_labels
 from jaxph._data.read.stray_rows import keep_data_rows
 from jaxph._data.read.typed_frame import typed_frame
 from jaxph._data.read.wonder import is_wonder, read_wonder
@@ -26,6 +27,7 @@ def read_table(
     sheet: str | None = None,
     header: int | None = None,
     missing: str | float | Sequence[str | float] | None = None,
+    text: str | Sequence[str] | None = None,
 ) -> pd.DataFrame:
     """Read a CSV, TSV, Excel, Parquet, Stata, HMD or CDC WONDER file, compressed or not.
 
@@ -41,13 +43,26 @@ def read_table(
         sheet: The name of a workbook's sheet.
         header: The line that has the column names, counted from 1.
         missing: More values that stand for missing, such as -99 or ["<5", "refused"].
+        text: Columns to keep as they are written, such as the codes 410.1 and 410.10.
     """
-    options = Options(encoding, decimal, dates, sheet, header, as_spellings(missing))
+    options = Options(encoding, decimal, dates, sheet, header, *map(as_spellings, (missing, text)))
+    frame = read_numbered(path, options)
+    frame.index = pd.RangeIndex(len(frame))
+    return frame
+
+
+def read_numbered(path: str | os.PathLike[str], options: Options) -> pd.DataFrame:
+    """`read_table`, indexed by the line of a text file or a sheet, and otherwise from 1."""
     content = read_bytes(path)
     notes: list[str] = []
     with naming(path):
         frame = _read(unpacked(content), options, notes)
     return with_notes(frame, notes)
+
+
+def numbered(frame: pd.DataFrame) -> pd.DataFrame:
+    """The frame with its rows counted from 1."""
+    return frame.set_axis(pd.RangeIndex(1, len(frame) + 1))
 
 
 def _read(content: bytes, options: Options, notes: list[str]) -> pd.DataFrame:
@@ -62,16 +77,18 @@ def _read(content: bytes, options: Options, notes: list[str]) -> pd.DataFrame:
         return _read_text(as_utf8(content, options.encoding, notes), options, notes)
     options.refuse(f"a {kind}", "header")
     if kind == "Stata":
-        return read_stata(content, options.missing, notes)
-    from jaxph._data.read.parquet import read_parquet
+        frame = read_stata(content, options.missing, notes)
+    else:
+        from jaxph._data.read.parquet import read_parquet
 
-    return read_parquet(content, options.missing, notes)
+        frame = read_parquet(content, options.missing, notes)
+    return numbered(with_labels(frame, options.text))
 
 
 def _read_text(content: bytes, options: Options, notes: list[str]) -> pd.DataFrame:
     if title := hmd_title(content):
-        options.refuse("an HMD", "header", "missing")
-        return read_hmd_text(content, title, notes)
+        options.refuse("an HMD", "header", "missing", "text")
+        return numbered(read_hmd_text(content, title, notes))
     if is_wonder(content):
         return read_wonder(content, options, notes)
     grid, separator = split_text(content, options.header, notes)

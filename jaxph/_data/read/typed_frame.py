@@ -10,7 +10,7 @@ import pyarrow as pa
 from jaxph._data.read.column import Column, examine
 from jaxph._data.read.conventions import choose_decimals, choose_orders
 from jaxph._data.read.grid import Grid
-from jaxph._data.read.header import named_columns
+from jaxph._data.read.header import find_name, named_columns
 from jaxph._data.read.options import Options, numbers_among
 from jaxph._data.read.remarks import remarks_on
 
@@ -22,13 +22,17 @@ def typed_frame(
     notes: list[str],
     as_text: Collection[int] = (),
 ) -> pd.DataFrame:
-    """The frame of a grid's rows. The columns at the positions `as_text` are not interpreted."""
+    """The frame of a grid's rows, indexed by line.
+
+    The columns at the positions `as_text`, and those in `options.text`, are not interpreted.
+    """
 
     def examined(name: str, j: int) -> Column:
         column = examine(name, grid.columns[j], grid.lines, options.missing, j in as_text)
         return _with_known_mark(column) if j in grid.exact else column
 
     positions = named_columns(grid, notes)
+    as_text = {*as_text, *(positions[find_name(name, positions)] for name in options.text)}
     with ThreadPoolExecutor(pa.cpu_count()) as pool:  # Arrow and NumPy release the interpreter.
         columns = list(pool.map(examined, positions, positions.values()))
     numbers = [column for column in columns if column.kind == "number"]
@@ -42,7 +46,9 @@ def typed_frame(
     chosen |= choose_orders(dates, options.dates, notes)
     notes.extend(remarks_on(columns))
     values = {column.name: column.values(chosen.get(column.name)) for column in columns}
-    return pd.DataFrame(values, copy=False)
+    frame = pd.DataFrame(values, copy=False)
+    frame.index = pd.Index(grid.lines, copy=False)
+    return frame
 
 
 def _with_known_mark(column: Column) -> Column:
