@@ -7,8 +7,9 @@ import pandas as pd
 
 from jaxph._report.digits import cells
 from jaxph._report.document import Document, is_numeric, shortened
+from jaxph._report.printable import printable
 
-_WIDTH = 100
+_NOTES = textwrap.TextWrapper(100, "Note: ", "  ", break_on_hyphens=False)
 
 
 def as_text(document: Document, most_rows: int | None = 60) -> str:
@@ -18,22 +19,9 @@ def as_text(document: Document, most_rows: int | None = 60) -> str:
         shown, rest = shortened(table, most_rows)
         blocks.append([title, *_table_lines(shown), rest])
     blocks.append(document.statistics)
-    blocks.append(
-        [
-            line
-            for note in document.notes
-            for line in textwrap.wrap(f"Note: {printable(note)}", _WIDTH, subsequent_indent="  ")
-        ]
-    )
+    blocks.append([line for note in document.notes for line in _NOTES.wrap(printable(note))])
     texts = ("\n".join(printable(line) for line in block if line) for block in blocks)
     return "\n\n".join(text for text in texts if text)
-
-
-def printable(text: str) -> str:
-    """`text` with control characters spelled out, so that no label can steer a terminal."""
-    if text.isprintable():
-        return text
-    return "".join(char if char.isprintable() else repr(char)[1:-1] for char in text)
 
 
 def _table_lines(table: pd.DataFrame) -> list[str]:

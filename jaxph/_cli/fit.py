@@ -1,0 +1,230 @@
+"""`jaxph fit`: a command for each model."""
+
+from dataclasses import dataclass
+from functools import partial
+from typing import Annotated, Any
+
+import typer
+
+import jaxph
+from jaxph._cli import arguments
+from jaxph._cli.arguments import Data, Exposure, Formula, Trials, given, number, option, pairs
+from jaxph._cli.command import add_command
+from jaxph._cli.fitting import Fitting
+from jaxph._cli.intervals import Intervals
+from jaxph._cli.result import Result
+
+app = typer.Typer(
+    help="""Fit a hazard model or a regression.
+
+Example:
+  jaxph fit piecewise example:mgus "Surv(followup, death) ~ age + sex" \\
+    --breaks 0,12,24,60,120,240,432
+"""
+)
+
+_TABLES = ("estimates", "statistics", "bootstrap")
+_CURVES = ("survival", "hazard", "cumulative_hazard")
+_FIGURES = ("forest", "bootstrap")
+_PIECEWISE_TABLES = (*_TABLES, "baseline", "shifts")
+_regression = add_command(app, tables=_TABLES, figures=_FIGURES)
+
+
+def _option(metavar: str, text: str) -> Any:
+    return option(metavar, text, "Model")
+
+
+@add_command(app, tables=_PIECEWISE_TABLES, figures=(*_CURVES, "shifts", *_FIGURES))
+def piecewise(data: Data, formula: Formula, intervals: Intervals, fitting: Fitting) -> Result:
+    """A hazard that is constant between breaks, with hazard ratios.
+
+    The outcome is Surv(exit, event), Surv(entry, exit, event), Counts(start, end, events,
+    exposure) or LifeTable(start, end, events, at_risk, withdrawn).
+
+    Examples:
+      jaxph fit piecewise example:mgus "Surv(followup, death) ~ age + sex" \\
+        --breaks 0,12,24,60,120,240,432
+      jaxph fit piecewise example:first_union_simulated \\
+        "LifeTable(age, age + 1, marriage, at_risk, withdrawn + cohabitation)" \\
+        --shift education
+    """
+    build = partial(jaxph.PiecewiseExponential, formula, **intervals.arguments())
+    return fitting.run(data, build, intervals.fixed_shifts)
+
+
+@add_command(app, tables=_PIECEWISE_TABLES, figures=("incidence", *_CURVES, "shifts", *_FIGURES))
+def competing(
+    data: Data,
+    formula: Formula,
+    intervals: Intervals,
+    *,
+    baseline: Annotated[
+        str, _option("NAME", "The causes' baselines: separate, proportional or equal.")
+    ] = "separate",
+    effects: Annotated[
+        str, _option("NAME", "The terms' effects on the causes: separate or shared.")
+    ] = "separate",
+    censored: Annotated[
+        str | None, _option("LABEL", "The label for no event, if not 0 or 'censored'.")
+    ] = None,
+    fitting: Fitting,
+) -> Result:
+    """Piecewise-constant hazards for several causes.
+
+    In Surv, the event holds each row's cause. In Counts and LifeTable, the events are a list
+    of columns in square brackets.
+
+    Example:
+      jaxph fit competing example:mgus "Surv(months, outcome) ~ age + sex" \\
+        --breaks 0,24,60,120,432 --plot incidence.png
+    """
+
+    def with_labels(frame: Any) -> dict[str, Any]:
+        from jaxph._cli.columns import event_label
+
+        label = None if censored is None else event_label(frame, formula, censored)
+        return {**intervals.fixed_shifts(frame), "censored": label}
+
+    causes = {"baseline": baseline, "effects": effects}
+    build = partial(jaxph.CompetingRisks, formula, **causes, **intervals.arguments())
+    return fitting.run(data, build, with_labels)
+
+
+@dataclass(frozen=True)
+class QTest:
+    """The options of a law's bootstrap test."""
+
+    q_test: Annotated[
+        int | None, option("N", "Test the law's Q on N resamples. Needs --period.", "Resampling")
+    ] = None
+    refit: Annotated[
+        bool | None,
+        arguments.switch("--refit/--no-refit", "Refit each, or take the shortcut.", "Resampling"),
+    ] = None
+    resample: Annotated[
+        str | None, option("NAME", "For Q: ages (the default) or periods.", "Resampling")
+    ] = None
+
+    def arguments(self) -> dict[str, Any] | None:
+        """The arguments of `Fit.q_test`, if it was asked for."""
+        if self.q_test is None:
+            arguments.refuse_without(
+                "--q-test", {"--refit": self.refit, "--resample": self.resample}
+            )
+            return None
+        return given(n=self.q_test, refit=self.refit, resample=self.resample)
+
+
+@add_command(app, tables=(*_TABLES, "q_test"), figures=("mortality", *_CURVES, "q_test", *_FIGURES))
+def parametric(
+    data: Data,
+    formula: Formula,
+    *,
+    family: Annotated[
+        str, _option("NAME", "weibull, logit, bajen, gamma or hougaard.")
+    ] = "weibull",
+    transform: Annotated[str, _option("NAME", "1 to 9, or gompertz.")] = "1",
+    infant: arguments.Infant = False,
+    makeham: arguments.Makeham = False,
+    criterion: arguments.Criterion = "likelihood",
+    period: arguments.Period = None,
+    fixed: Annotated[list[str] | None, _option("TERM=VALUE", "Hold a term at a value.")] = None,
+    start: Annotated[list[str] | None, _option("TERM=VALUE", "Also start from here.")] = None,
+    test: QTest,
+    fitting: Fitting,
+) -> Result:
+    """A law of mortality: a family applied to a transform of time.
+
+    Examples:
+      jaxph fit parametric example:mgus "Surv(followup, death) ~ age + sex"
+      jaxph fit parametric example:denmark \\
+        "Counts(age, age + 1, deaths, person_years) ~ sex" \\
+        --where "age >= 40" --transform gompertz --makeham
+    """
+    build = partial(
+        jaxph.Parametric,
+        formula,
+        family=family,
+        transform=arguments.whole_or_word(transform),
+        infant=infant,
+        makeham=makeham,
+        criterion=criterion,
+        period=period,
+        fixed=_values("--fixed", fixed),
+        start=_values("--start", start),
+    )
+    return fitting.run(data, build, q_test=test.arguments())
+
+
+def _values(flag: str, texts: list[str] | None) -> dict[str, float]:
+    values = pairs(flag, arguments.items(texts), "beta=1")
+    return {name: number(flag, text) for name, text in values.items()}
+
+
+@_regression
+def poisson(data: Data, formula: Formula, *, exposure: Exposure = None, fitting: Fitting) -> Result:
+    """Counts or rates, with rate ratios.
+
+    Example:
+      jaxph fit poisson example:road_deaths "deaths ~ year + age_group" \\
+        --exposure person_years --by sex
+    """
+    return fitting.run(data, partial(jaxph.Poisson, formula, exposure=exposure))
+
+
+@_regression
+def negative_binomial(
+    data: Data, formula: Formula, *, exposure: Exposure = None, fitting: Fitting
+) -> Result:
+    """Counts that vary more than Poisson's.
+
+    Example:
+      jaxph fit negative-binomial example:road_deaths \\
+        "deaths ~ year + age_group + sex" --exposure person_years
+    """
+    return fitting.run(data, partial(jaxph.NegativeBinomial, formula, exposure=exposure))
+
+
+@_regression
+def zero_inflated(
+    data: Data,
+    formula: Formula,
+    *,
+    exposure: Exposure = None,
+    inflation: Annotated[str, option("TERMS", "The terms for the odds of an extra zero.")] = "1",
+    fitting: Fitting,
+) -> Result:
+    """Poisson counts with extra zeros.
+
+    Example:
+      jaxph fit zero-inflated example:first_union_simulated \\
+        "cohabitation ~ education" --exposure at_risk --inflation cohort
+    """
+    options = {"exposure": exposure, "inflation": inflation}
+    return fitting.run(data, partial(jaxph.ZeroInflatedPoisson, formula, **options))
+
+
+@_regression
+def logistic(data: Data, formula: Formula, *, trials: Trials = None, fitting: Fitting) -> Result:
+    """A yes-or-no outcome, or successes in trials, with odds ratios.
+
+    Example:
+      jaxph fit logistic example:mgus "death ~ age + sex"
+    """
+    return fitting.run(data, partial(jaxph.Logistic, formula, trials=trials))
+
+
+@_regression
+def least_squares(
+    data: Data,
+    formula: Formula,
+    *,
+    sd: Annotated[str | None, option("COLUMN", "Each row's known standard deviation.")] = None,
+    fitting: Fitting,
+) -> Result:
+    """A linear mean, plain or weighted by known variances.
+
+    Example:
+      jaxph fit least-squares example:mgus "hgb ~ age + sex"
+    """
+    return fitting.run(data, partial(jaxph.LeastSquares, formula, sd=sd))

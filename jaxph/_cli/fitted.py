@@ -1,0 +1,129 @@
+"""Fits, their bootstraps and their tests as results."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import replace
+from functools import partial
+from typing import Any
+
+import pandas as pd
+
+from jaxph._cli.figures import draw_rows
+from jaxph._cli.result import Figure, Result
+from jaxph._data.frames import beside_keys
+from jaxph._errors import ConvergenceError, DataError, counted
+from jaxph._inference.display import figure_kinds
+from jaxph._inference.fit import Fit
+from jaxph._inference.fits import Fits
+from jaxph._report.document import Document
+
+_STATISTICS = ("n_rows", "n_params", "loglik", "deviance", "pearson", "df_resid", "aic", "bic", "q")
+_MOST_GROUPS_WITH_NOTES = 100
+
+
+def of_fit(fit: Fit, level: float) -> Result:
+    """One fit."""
+    found = {name: value for name in _STATISTICS if (value := getattr(fit, name)) is not None}
+    tables = {
+        "estimates": fit.summary(level).reset_index(),
+        **_piecewise_tables(fit, level),
+        "statistics": pd.DataFrame([{"status": fit.status, **found}]),
+    }
+    kinds = zip(figure_kinds(fit), fit._figures().items(), strict=True)
+    return Result(fit._document(level), tables, {kind: Figure(*pair) for kind, pair in kinds})
+
+
+def _piecewise_tables(fit: Fit, level: float) -> dict[str, pd.DataFrame]:
+    tables = {} if fit.breaks is None else {"baseline": fit.baseline(level)}
+    return tables if (shifts := fit.shifts) is None or shifts.empty else tables | {"shifts": shifts}
+
+
+def of_bootstrap(fit: Fit, *, level: float, method: str, **options: Any) -> Result:
+    """The bootstrap of a fit."""
+    bootstrap = fit.bootstrap(**options)
+    document = bootstrap._document(level, method)
+    document = replace(document, facts=[f"Bootstrap: {fact}" for fact in document.facts])
+    result = Result(document, {"bootstrap": next(iter(document.tables.values()))})
+    return result.with_figure("bootstrap", "Bootstrap", partial(bootstrap.plot, None))
+
+
+def of_q_test(fit: Fit, **options: Any) -> Result:
+    """The test of a law's Q statistic."""
+    test = fit.q_test(**options)
+    row = {name: getattr(test, name) for name in ("statistic", "bound", "p_value", "failed")}
+    table, document = pd.DataFrame([row]), test._document()
+    facts = [f"Q test: {fact}" for fact in document.facts]
+    heading = f"Q test, with its {options['level'] * 100:g}% bound"
+    document = Document("", facts, {heading: table}, notes=document.notes)
+    return Result(document, {"q_test": table}).with_figure("q_test", "Q test", test.plot)
+
+
+def of_groups(fits: Fits, level: float, analyses: Sequence[Callable[[Fit], Result]]) -> Result:
+    """The fits of groups, with each of `analyses` for every group that was fitted."""
+    document = fits._document(level)
+    statistics, estimates = fits.statistics, next(iter(document.tables.values()))
+    if (statistics["status"] == "failed").all():
+        raise ConvergenceError(f"No group could be fitted. {statistics['reason'].iloc[0]}")
+    document = replace(document, notes=document.notes + _notes_by_group(fits, statistics))
+    result = Result(document, {"estimates": estimates, "statistics": statistics})
+    result = _with_forest(result, fits, estimates)
+    if getattr(fits._model, "shift", None):
+        analyses = [_of_shifts, *analyses]
+    for analysis in analyses:
+        result = result.joined(_for_each(fits, statistics, analysis))
+    return result
+
+
+def _of_shifts(fit: Fit) -> Result:
+    return Result(Document("", tables={"Shifts": fit.shifts}), {"shifts": fit.shifts})
+
+
+def _notes_by_group(fits: Fits, statistics: pd.DataFrame) -> list[str]:
+    """What only a group's own fit would tell: its failure, its limits and its aliased terms."""
+    basis, labels = fits._estimates.basis, list(fits)
+    aliased = (basis["aliased"] & basis["present"]).any(axis=1)[fits._places]
+    groups = statistics.index[(statistics["status"] != "converged") | aliased]
+    notes, common = [], set(fits.notes)
+    for group in groups[:_MOST_GROUPS_WITH_NOTES]:
+        reason = statistics["reason"][group]
+        own = [reason] if reason else fits[labels[group]].notes
+        notes += [f"Group {labels[group]!r}: {note}" for note in own if note not in common]
+    if (rest := len(groups) - _MOST_GROUPS_WITH_NOTES) > 0:
+        notes.append(f"For the notes on {counted(rest, 'more group')}, fit each with --where.")
+    return notes
+
+
+def _for_each(fits: Fits, statistics: pd.DataFrame, analysis: Callable[[Fit], Result]) -> Result:
+    results, notes, failures = {}, [], []
+    for group, label in enumerate(fits):
+        if statistics["status"][group] != "failed":
+            try:
+                results[group] = analysis(fits[label])
+                own = results[group].document.notes
+            except (ConvergenceError, DataError) as error:
+                failures.append(error)
+                own = [str(error)]
+            notes += [f"Group {label!r}: {note}" for note in own]
+    if not results:
+        raise failures[0]
+    first = next(iter(results.values()))
+    [name], [heading] = first.tables, first.document.tables
+    table = pd.concat({group: result.tables[name] for group, result in results.items()})
+    keys = fits._keys.take(table.index.get_level_values(0))
+    table = beside_keys(keys, {column: values.array for column, values in table.items()})
+    return Result(Document("", first.document.facts, {heading: table}, notes=notes), {name: table})
+
+
+def _with_forest(result: Result, fits: Fits, estimates: pd.DataFrame) -> Result:
+    """The groups side by side, term by term."""
+    form, keys = fits._form, list(estimates.columns[: fits._keys.shape[1]])
+    ratios = [term for term, has in zip(form.terms, form.has_ratio, strict=True) if has]
+    terms = ratios or [term for term in form.terms if term != "Intercept"] or form.terms
+    places = estimates["term"].map({term: place for place, term in enumerate(terms)})
+    rows = estimates.loc[places.dropna().sort_values(kind="stable").index]
+    if ratios:
+        rows = rows.assign(
+            estimate=rows["ratio"], lower=rows["ratio_lower"], upper=rows["ratio_upper"]
+        )
+    label = form.ratio_name if ratios else "estimate"
+    draw = partial(draw_rows, rows, ["term", *keys], label, bool(ratios))
+    return result.with_figure("forest", "The groups compared", draw)

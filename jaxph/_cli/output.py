@@ -1,0 +1,150 @@
+"""A result as a readable table, CSV, JSON or xlsx, as a report, and as a figure."""
+
+import inspect
+import sys
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from pathlib import PurePath
+from typing import Annotated, Any
+
+import typer
+
+from jaxph._cli import terminal
+from jaxph._cli.result import Result
+from jaxph._errors import DataError, check_choice, listing
+
+_FORMATS = {"txt": "text", "csv": "csv", "json": "json", "xlsx": "xlsx"}
+_IMAGES = ("png", "svg", "pdf")
+
+
+def output_options(tables: Sequence[str], figures: Sequence[str]) -> list[inspect.Parameter]:
+    """The options of `Output` that suit a command with these tables and kinds of figure."""
+    described = {
+        "output": ("FILE", "Write the result here: .txt, .csv, .json or .xlsx."),
+        "format": ("NAME", "text, csv, json or xlsx. By default the file's ending, or text."),
+        "table": ("NAME", f"Write this table alone: {', '.join(tables)}."),
+        "report": ("FILE", "Also write an HTML page with the tables, notes and figures."),
+        "plot": ("FILE", "Also write a figure: .png, .svg or .pdf."),
+        "plot_kind": ("KIND", f"Which figure: {', '.join(figures)}."),
+    }
+    wanted = {"table": tables[1:], "report": figures, "plot": figures, "plot_kind": figures[1:]}
+    options = []
+    for name, (metavar, text) in described.items():
+        if wanted.get(name, True):
+            flags = [f"--{name.replace('_', '-')}", *["-o"] * (name == "output")]
+            option = typer.Option(*flags, metavar=metavar, help=text, rich_help_panel="Output")
+            kind, annotation = inspect.Parameter.KEYWORD_ONLY, Annotated[str | None, option]
+            options.append(inspect.Parameter(name, kind, default=None, annotation=annotation))
+    return options
+
+
+@dataclass(frozen=True)
+class Output:
+    """Where a result goes, and in what form."""
+
+    output: str | None = None
+    format: str | None = None
+    table: str | None = None
+    report: str | None = None
+    plot: str | None = None
+    plot_kind: str | None = None
+
+    def check(self, tables: Sequence[str], figures: Sequence[str]) -> None:
+        """Refuse at once what could not be written at the end."""
+        if self.format is not None:
+            check_choice("--format", self.format, _FORMATS.values())
+        if self.output is not None:
+            by_name = _FORMATS.get(_ending(self.output))
+            if not (by_name or self.format):
+                raise DataError("End --output in .txt, .csv, .json or .xlsx, or give --format.")
+            if by_name not in (None, "text", self._format):
+                raise DataError(f"--format {self.format} does not suit the name {self.output!r}.")
+        elif self.format == "xlsx" and sys.stdout and sys.stdout.isatty():
+            raise DataError("A workbook needs a file. Name it with --output.")
+        if self.table is not None:
+            check_choice("--table", self.table, tables)
+        if self.plot is not None and _ending(self.plot) not in _IMAGES:
+            raise DataError("End --plot in .png, .svg or .pdf.")
+        if self.plot_kind is not None:
+            check_choice("--plot-kind", self.plot_kind, figures)
+            if self.plot is None:
+                raise DataError("--plot-kind needs --plot, which names the file.")
+
+    def write(self, result: Result) -> None:
+        """Write everything asked for. What can be written is, even if another part fails."""
+        failures: list[Exception] = []
+        for part in (self._write_tables, _save, self._write_report, self._write_plot):
+            try:
+                part(result)
+            except (DataError, BrokenPipeError) as error:
+                failures.append(error)
+        if problems := [str(error) for error in failures if isinstance(error, DataError)]:
+            raise DataError(" ".join(dict.fromkeys(problems)))
+        if failures:
+            raise failures[0]
+
+    @property
+    def _format(self) -> Any:
+        return self.format or _FORMATS[_ending(self.output or "output.txt")]
+
+    def _write_tables(self, result: Result) -> None:
+        from jaxph._report.atomic import write_atomically
+        from jaxph._report.tables import render_tables
+        from jaxph._report.text import as_text
+
+        document, tables = result.document, result.tables
+        # Unless the notes are in plain view, they also go to whoever is watching.
+        if self._format != "text" or self.output is not None:
+            for note in document.notes:
+                terminal.tell("Note", note)
+        if self.table is not None:
+            tables = {self.table: _chosen(tables, self.table, "table")}
+            document = replace(document, tables=tables, statistics=[])
+        if self._format == "csv" and len(tables) > 1:
+            first, *others = tables
+            terminal.tell("Note", f"CSV holds one table, {first}. --table gives {listing(others)}.")
+        content: str | bytes
+        if self._format == "text":
+            content = as_text(document, most_rows=None) + "\n"
+        else:
+            content = render_tables(tables, document.notes, self._format)
+        if self.output is None:
+            terminal.write(content)
+        else:
+            write_atomically(self.output, content.encode() if isinstance(content, str) else content)
+
+    def _write_report(self, result: Result) -> None:
+        from jaxph._report.atomic import write_atomically
+        from jaxph._report.html import as_page
+
+        if self.report is not None:
+            with terminal.status("Drawing"):
+                page = as_page(result.document, dict(result.figures.values()))
+            write_atomically(self.report, page)
+
+    def _write_plot(self, result: Result) -> None:
+        from jaxph._report.atomic import write_atomically
+        from jaxph._report.html import as_image
+
+        if self.plot is not None:
+            if not result.figures:
+                raise DataError("This result has no figure for --plot.")
+            figure = _chosen(result.figures, self.plot_kind or next(iter(result.figures)), "figure")
+            with terminal.status("Drawing"):
+                image = as_image(figure.draw, _ending(self.plot))
+            write_atomically(self.plot, image)
+
+
+def _save(result: Result) -> None:
+    if result.save is not None:
+        result.save()
+
+
+def _chosen(parts: dict[str, Any], name: str, noun: str) -> Any:
+    if name not in parts:
+        raise DataError(f"This result has no {noun} {name!r}, only {listing(parts, 12)}.")
+    return parts[name]
+
+
+def _ending(path: str) -> str:
+    return PurePath(path).suffix.lower().removeprefix(".")

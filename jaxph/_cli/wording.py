@@ -1,0 +1,38 @@
+"""The library's messages, with flags in place of the Python arguments that they name."""
+
+import re
+from collections.abc import Collection
+
+_PHRASES = {
+    "solver=Newton(max_steps=1000)": "--max-steps 1000",
+    "fit(data, cluster=...)": "--cluster",
+    "Parametric(..., period=)": "--period",
+    "kind='row' or 'cluster'": "--bootstrap-kind row or cluster",
+    "method='percentile' or 'basic'": "--bootstrap-method percentile or basic",
+    "refit=True": "--refit",
+    "which table names": "which the column 'reason' names",
+    "table gives each reason": "the table 'laws' gives each reason",
+    "statistics gives each reason": "the groups' statistics give each reason",
+    "; fits[key].notes names it": "",
+}
+_QUOTED = r"""'(?:\\.|[^'\\])*'|"(?:\\.|[^"\\])*\""""
+_PIECE = re.compile(
+    "|".join(map(re.escape, _PHRASES))
+    + rf"|(?<!\w)(?:{_QUOTED})"
+    + rf"|\b[a-z]+(?:=(?:{_QUOTED}|\d+))? \((?P<flag>--[a-z]+(?: (?:{_QUOTED}|\d+))?)\)"
+    + rf"|(?<![\w(])(?P<name>[a-z_]+)=(?!=)(?P<value>{_QUOTED}|-?\d+)?"
+)
+
+
+def in_flags(message: str, options: Collection[str]) -> str:
+    """`message` with `period='year'` as `--period 'year'`, where that is among `options`.
+
+    Text in quotes is the user's, and stays as it is.
+    """
+
+    def reworded(piece: re.Match[str]) -> str:
+        if piece["name"] in options:
+            return f"--{piece['name'].replace('_', '-')} {piece['value'] or ''}".rstrip()
+        return piece["flag"] or _PHRASES.get(piece[0], piece[0])
+
+    return _PIECE.sub(reworded, message)
