@@ -1,26 +1,32 @@
 """A parametric law as the engine sees it."""
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
 
 import numpy as np
+import pandas as pd
 
 from jaxph._data.design import Design
 from jaxph._data.outcomes import Outcome
+from jaxph._data.table import Table
+from jaxph._errors import DataError, check_choice
 from jaxph._inference.estimates import Estimates
-from jaxph._inference.fit import Fit
+from jaxph._inference.fit import Fit, _new_rows
 from jaxph._inference.form import Form
+from jaxph._inference.quantities import Quantity
 from jaxph._inference.terms import unlike
+from jaxph._models.hazard_draws import outcome_columns
 from jaxph._models.law_fitting.coordinates import Coordinates, terms_and_slopes
 from jaxph._models.law_fitting.kernel import LawKernel, increments
 from jaxph._models.law_fitting.series import Gauges
 from jaxph._models.law_fitting.space import Space
-from jaxph._models.law_form import limits, nesting, profile, q_test, solving
-from jaxph._models.law_form.reading import KINDS
+from jaxph._models.law_form import draws, limits, nesting, profile, q_test, reading, solving
+from jaxph._models.law_form.predictions import CURVES, Laws, probability
 from jaxph._models.law_form.stack import Stack, gauges_of, measured
 from jaxph._models.law_form.starts import start_from
+from jaxph._models.poisson_cells import MANY_EVENTS, poisson_deviances
 from jaxph._solvers.adam import Adam
 from jaxph._solvers.problem import Problem, Solver, map_fits
 from jaxph._solvers.shapes import Arrays, pad_rows, padded_size
@@ -44,10 +50,11 @@ class LawForm(Form):
     finds_aliases = False
     outcome_arrays = ("start", "end", "events", "size")
     most_per_block = 64
+    prediction_options = ("times", "start")
 
     def __post_init__(self) -> None:
         own = list(self.coordinates.slots)
-        self.kind = KINDS[self.outcome.kind]
+        self.kind = reading.KINDS[self.outcome.kind]
         self.terms = own + unlike(self.design.names[1:], own)
         self.sources = own + unlike(self.design.sources[1:], own)
         self.scales = self.coordinates.scales + ["identity"] * self.coordinates.n_covariates
@@ -132,7 +139,7 @@ class LawForm(Form):
 
     def increments(self, rows: Arrays, estimates: Estimates) -> np.ndarray:
         """The fitted cumulative hazard over each row (fit, row)."""
-        count = rows["weight"].shape[-1]
+        count = rows["end"].shape[-1]
         needed = {name: rows[name] for name in ("start", "end", "x")}
         padded = pad_rows(needed, padded_size(count))
         arrays = (padded, self.shared(estimates.basis), {"theta": estimates.theta})
@@ -140,15 +147,20 @@ class LawForm(Form):
 
     def expected(self, rows: Arrays, estimates: Estimates) -> np.ndarray:
         """The fitted events of each row (fit, row)."""
-        total = self.increments(rows, estimates)
-        return rows["size"] * (-np.expm1(-total) if self.kind == "life_table" else total)
+        return self.events_from(rows["size"], self.increments(rows, estimates))
+
+    def events_from(self, size: np.ndarray, increment: np.ndarray) -> np.ndarray:
+        """The events expected in rows over which the cumulative hazard rises by `increment`."""
+        return size * (probability(increment) if self.kind == "life_table" else increment)
 
     def statistics(self, rows: Arrays, estimates: Estimates) -> Arrays:
         if "deviance" not in estimates.memo:
             return estimates.memo
         mean, weight = self.expected(rows, estimates), rows["weight"]
         squares = np.where(rows["events"] > 0, (rows["events"] - mean) ** 2 / mean, mean)
-        return {**estimates.memo, "pearson": np.vecdot(weight, squares)}
+        many = estimates.memo["events"] >= MANY_EVENTS * estimates.memo["n_cells"]
+        pearson = np.vecdot(weight, np.where(weight > 0, squares, 0.0))
+        return {**estimates.memo, "pearson": pearson, "tests_fit": many}
 
     def on_limit(self, estimates: Estimates) -> np.ndarray:
         return np.abs(limits.sides(estimates.theta, self.shared(estimates.basis))).sum(axis=1) > 0
@@ -163,6 +175,60 @@ class LawForm(Form):
 
     def own_profile(self, fit: Fit, term: int, level: float) -> tuple[float, float]:
         return profile.profile_interval(self, fit, term, level)
+
+    def covariates(self, table: Table, estimates: Estimates) -> np.ndarray:
+        """The design (column, row) of new rows, less its intercept."""
+        return self.design.matrix(table, estimates.basis["seen"][0])[1:]
+
+    def quantity(self, fit: Fit, table: Table, kind: str, **options: Any) -> Quantity:
+        by_row = ("rate", "count") * self.outcome.is_table
+        check_choice("kind", kind, CURVES + by_row)
+        if kind not in by_row:
+            return Laws({None: fit}).curves(table, kind, **options)
+        if any(value is not None for value in options.values()):
+            raise DataError(f"A {kind} is for each new row's own ages: give no times or start.")
+        outcome = self.outcome if kind == "count" else reading.ages_only(self.outcome)
+        return Laws({None: fit}).cells(table, kind, reading.read_new(outcome, table))
+
+    def quantiles(self, fit: Fit, table: Table, p: np.ndarray, kind: str, ever: bool) -> Quantity:
+        check_choice("kind", kind, ("incidence", "net", "survival"))
+        return Laws({None: fit}).quantiles(table, p, ever)
+
+    def life_table(self, fit: Fit, table: Table, times: Any, without: Any) -> Quantity:
+        if without is not None:
+            raise DataError("A law has one cause. To remove one of several, use combine_causes.")
+        return Laws({None: fit}).life_table(table, times)
+
+    def life_expectancy(self, fit: Fit, new: Any, ages: Any, level: float) -> pd.DataFrame:
+        return Laws({None: fit}).life_expectancy(_new_rows(new), ages, level)
+
+    def residuals(self, rows: Arrays, estimates: Estimates, kind: str) -> dict[Any, np.ndarray]:
+        check_choice("kind", kind, ("deviance", "pearson", "response", "martingale"))
+        events, mean = rows["events"][0], self.expected(rows, estimates)[0]
+        found = events - mean
+        if kind == "pearson":
+            found = np.where(found == 0, 0.0, found / np.sqrt(mean))
+        elif kind == "deviance":
+            found = np.sign(found) * np.sqrt(np.maximum(poisson_deviances(events, mean), 0))
+        return {None: found}
+
+    def simulator(
+        self, rows: Arrays, estimates: Estimates
+    ) -> Callable[[np.random.Generator], Arrays]:
+        return draws.simulator(self, rows, estimates)
+
+    def rows_to_simulate(self, table: Table, estimates: Estimates) -> Arrays:
+        rows = reading.read_new(self.outcome, table, estimates.basis["last_age"][0])
+        rows["x"] = self.covariates(table, estimates)
+        if self.outcome.is_table:
+            endless = ~np.isfinite(
+                self.increments({n: v[None] for n, v in rows.items()}, estimates)[0]
+            )
+            table.refuse(endless, "Nobody lives to the end of the age group", "Remove them.")
+        return rows
+
+    def outcome_columns(self, rows: Arrays) -> dict[str, Any]:
+        return outcome_columns(self.outcome, {**rows, "events": rows["events"][None]})
 
     def contains(self, fit: Fit, smaller: Fit) -> str | None:
         if not isinstance(smaller._form, LawForm):

@@ -8,9 +8,11 @@ exposure / width in Counts, and at risk - withdrawn / 2 in a LifeTable. With per
 import numpy as np
 import pandas as pd
 
+from jaxph._data.expressions import Expression
 from jaxph._data.levels import find_levels
 from jaxph._data.outcomes import Outcome
 from jaxph._data.table import Table
+from jaxph._models.hazard_draws import rows_without_events
 from jaxph._models.law_fitting.periods import FEWEST_PERIODS
 from jaxph._models.law_form.stack import periods_of, place
 from jaxph._solvers.shapes import Arrays
@@ -36,6 +38,21 @@ def read_outcome(outcome: Outcome, table: Table) -> Arrays:
         table.note(end == start, "Kept the event in {} whose exit equals the entry.")
     with np.errstate(invalid="ignore"):
         return {**rows, "size": sizes(outcome.kind, rows)}
+
+
+def read_new(outcome: Outcome, table: Table, last: float = np.inf) -> Arrays:
+    """New rows, which need no events. Records with no exit are followed until `last`."""
+    rows = rows_without_events(outcome, table, 1, last)
+    check_ages(table, rows["start"])
+    problem = "A law cannot place an open age group or an endless follow-up, as"
+    table.refuse(np.isinf(rows["end"]), problem, "Give each row an end.")
+    return {**rows, "events": rows["events"][0], "size": sizes(outcome.kind, rows)}
+
+
+def ages_only(outcome: Outcome) -> Outcome:
+    """A table's outcome, as rows of unit exposure."""
+    ages = {role: outcome.arguments[role] for role in ("start", "end")}
+    return Outcome("Counts", {**ages, "exposure": Expression.parse("1")}, outcome.events)
 
 
 def check_ages(table: Table, start: np.ndarray) -> None:

@@ -1,0 +1,186 @@
+"""Predictions from one fitted law, or from the laws of several causes together."""
+
+from collections.abc import Callable, Mapping
+from dataclasses import replace
+from functools import cached_property
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import pandas as pd
+
+from jaxph._data.table import Table
+from jaxph._errors import DataError, check_choice
+from jaxph._inference.estimates import Estimates
+from jaxph._inference.quantities import (
+    Output,
+    Quantity,
+    as_times,
+    cross,
+    prediction_labels,
+    with_intervals,
+)
+from jaxph._models.law_fitting import outputs
+from jaxph._solvers.shapes import Arrays
+
+if TYPE_CHECKING:
+    from jaxph._inference.fit import Fit
+
+CURVES = ("survival", "hazard", "cumulative_hazard", "incidence", "net")
+_MOST_DEFAULT_STEPS = 24
+
+
+def probability(cumulative_hazard: np.ndarray) -> np.ndarray:
+    return -np.expm1(-cumulative_hazard)
+
+
+def _survival(cumulative_hazard: np.ndarray) -> np.ndarray:
+    return np.exp(-cumulative_hazard)
+
+
+class Laws:
+    """Independent fits by cause. A lone law's cause is None."""
+
+    def __init__(self, fits: Mapping[Any, "Fit"]) -> None:
+        self.causes, self._fits = list(fits), list(fits.values())
+        self._forms: list[Any] = [fit._form for fit in self._fits]
+
+    @cached_property
+    def estimates(self) -> Estimates:
+        """The fits' coordinates end to end, as those of one fit."""
+        each = [fit._estimates for fit in self._fits]
+        if len(each) == 1:
+            return each[0]
+        from scipy.linalg import block_diag
+
+        theta = np.hstack([own.theta for own in each])
+        return replace(
+            each[0],
+            theta=theta,
+            drift=np.hstack([own.drift for own in each]),
+            core=block_diag(*(own.core[0] for own in each))[None],
+            flat=block_diag(*(own.flat[0] for own in each))[None],
+            loading=np.zeros((1, 0, theta.shape[1])),
+        )
+
+    @property
+    def span(self) -> tuple[float, float]:
+        """The ages that the data of every cause cover."""
+        bases = [fit._estimates.basis for fit in self._fits]
+        return max(b["first_age"][0] for b in bases), min(b["last_age"][0] for b in bases)
+
+    def curves(self, table: Table, kind: str, times: np.ndarray | None, start: Any) -> Quantity:
+        """Survival from all causes, or another of CURVES for each cause."""
+        check_choice("kind", kind, CURVES)
+        starts = _ages(0.0 if start is None else start, "start")
+        if len(starts) > 1 or np.isinf(starts[0]):
+            raise DataError(f"start must be one finite number, not {start!r}.")
+        if times is None:
+            times = self._round_ages(max(starts[0], self.span[0]))
+        if (_ages(times, "times") < starts).any():
+            raise DataError(f"times must not come before start={starts[0]:g}.")
+        together, count = kind == "survival", len(self.causes)
+        causes = pd.Index([None] if together else self.causes, dtype=object, tupleize_cols=False)
+        chosen = np.ones((1, count)) if together else np.eye(count)
+        at = cross(row=len(table), time=len(times), cause=len(causes))
+        function, output = {
+            "survival": (outputs.cumulative_hazard, Output("log", _survival)),
+            "hazard": (outputs.hazard, Output()),
+            "cumulative_hazard": (outputs.cumulative_hazard, Output()),
+            "incidence": (outputs.incidence, Output("cloglog")),
+            "net": (outputs.cumulative_hazard, Output("log", probability)),
+        }["net" if kind == "incidence" and count == 1 else kind]
+        ends = times[at["time"]]
+        labels = prediction_labels(table.index[at["row"]], ends, causes[at["cause"]].to_numpy())
+        points = {"start": starts, "end": ends, "chosen": chosen[at["cause"]]}
+        return self.quantity(function, table, at["row"], points, labels, {"estimate": output})
+
+    def quantiles(self, table: Table, p: np.ndarray, ever: bool) -> Quantity:
+        """The ages by which the shares `p` have died."""
+        at = cross(row=len(table), p=len(p))
+        shares = p[at["p"]]
+        labels = prediction_labels(table.index[at["row"]], shares).rename(columns={"time": "p"})
+        points = {"start": 0.0, "end": np.inf, "p": shares, "ever": ever}
+        output = {"estimate": Output()}
+        return self.quantity(outputs.quantile, table, at["row"], points, labels, output)
+
+    def cells(self, table: Table, kind: str, rows: Arrays) -> Quantity:
+        """The "rate" or the "count" of events in each of a table's `rows`."""
+        widths = rows["end"] - rows["start"]
+
+        def result(increment: np.ndarray) -> np.ndarray:
+            if kind == "rate":
+                return increment / widths
+            return self._forms[0].events_from(rows["size"], increment)
+
+        points = {"start": rows["start"], "end": rows["end"], "chosen": np.ones((1, 1))}
+        labels, columns = prediction_labels(table.index), {"estimate": Output("log", result)}
+        each = np.arange(len(table))
+        return self.quantity(outputs.cumulative_hazard, table, each, points, labels, columns)
+
+    def life_table(self, table: Table, times: Any) -> Quantity:
+        """A row for each row of `table` and each interval, for those alive at the first time."""
+        times = self._round_ages(self.span[0]) if times is None else _ages(times, "times")
+        if len(times) < 2 or not (times[1:] > times[:-1]).all():
+            raise DataError("times must be two or more rising numbers: the intervals' bounds.")
+        at = cross(row=len(table), interval=len(times) - 1)
+        bounds = {"start": times[at["interval"]], "end": times[at["interval"] + 1]}
+        labels = prediction_labels(table.index[at["row"]])[["row"]].assign(**bounds)
+        columns = {
+            "probability": Output("log", probability),
+            "survival": Output("log", _survival),
+            "restricted_mean": Output(),
+            "life_expectancy": Output(),
+        }
+        points = {**bounds, "origin": times[0]}
+        return self.quantity(outputs.life_table, table, at["row"], points, labels, columns)
+
+    def life_expectancy(
+        self, table: Table, ages: Any, level: float, kept: tuple[bool, ...] | None = None
+    ) -> pd.DataFrame:
+        """The mean time left at `ages`, and the gain in it if only some causes are `kept`."""
+        ages = _ages(self.span[0] if ages is None else ages, "ages")
+        if np.isinf(ages).any():
+            raise DataError("ages must be finite.")
+        at = cross(row=len(table), age=len(ages))
+        points = {"start": ages[at["age"]], "end": np.inf}
+        labels = prediction_labels(table.index[at["row"]])[["row"]].assign(age=points["start"])
+        function = outputs.time_lived if kept is None else outputs.WithOnly(kept)
+        columns = dict.fromkeys(["estimate"] if kept is None else ["estimate", "gain"], Output())
+        quantity = self.quantity(function, table, at["row"], points, labels, columns)
+        return with_intervals(quantity, self.estimates, level)
+
+    def quantity(
+        self,
+        function: Callable[..., Any],
+        table: Table,
+        rows: np.ndarray,
+        points: Arrays,
+        labels: pd.DataFrame,
+        columns: Mapping[str, Output],
+    ) -> Quantity:
+        """`function` at `points`, each of which has the covariates of one of the `rows`."""
+        points = {n: np.broadcast_to(v, (len(rows), *np.shape(v)[1:])) for n, v in points.items()}
+        shared = {}
+        for i, (form, fit) in enumerate(zip(self._forms, self._fits, strict=True)):
+            points[f"x{i}"] = form.covariates(table, fit._estimates).T[rows]
+            shared[str(i)] = {n: v[0] for n, v in form.shared(fit._estimates.basis).items()}
+        at_point = outputs.AtPoint(tuple(form.coordinates for form in self._forms), function)
+        return Quantity(at_point, points, labels, columns, shared)
+
+    def _round_ages(self, first: float) -> np.ndarray:
+        """`first`, then round ages up to the last in the data."""
+        last = self.span[1]
+        if first >= last:
+            raise DataError(f"The data end at {last:g}. Give the times to predict at.")
+        least = (last - first) / _MOST_DEFAULT_STEPS
+        steps = 10.0 ** np.floor(np.log10(least)) * np.array([1, 2, 5, 10])
+        step = steps[steps >= least][0]
+        counts = np.arange(np.floor(first / step + 1e-9) + 1, last / step + 1e-9)
+        return np.array([first, *(float(f"{age:.12g}") for age in step * counts)])
+
+
+def _ages(values: Any, name: str) -> np.ndarray:
+    ages = as_times(values, name)
+    if (ages < 0).any():
+        raise DataError(f"{name} must not be negative: a law starts at time 0.")
+    return ages
