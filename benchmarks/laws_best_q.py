@@ -35,7 +35,7 @@ def main() -> None:
         tables.append(laws.table.assign(ages=ages))
         grid = laws.by_transform("hougaard")
         limits = pd.DataFrame({key: bounds(laws.best(key, family="hougaard")) for key in grid})
-        print(f"Hougaard family, {ages} ages\n{pd.concat([grid, limits]).round(2)}\n")
+        print(f"Hougaard family, {ages} ages\n{pd.concat([grid, limits]).round(2).to_string()}\n")
     found = reference.merge(pd.concat(tables), on=KEYS, suffixes=("_known", ""), validate="1:1")
     assert len(found) == len(reference)
     assert (found["n_params"].dropna() == found["n_params_known"][found["q"].notna()]).all()

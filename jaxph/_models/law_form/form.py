@@ -221,9 +221,8 @@ class LawForm(Form):
         rows = reading.read_new(self.outcome, table, estimates.basis["last_age"][0])
         rows["x"] = self.covariates(table, estimates)
         if self.outcome.is_table:
-            endless = ~np.isfinite(
-                self.increments({n: v[None] for n, v in rows.items()}, estimates)[0]
-            )
+            batch = {name: values[None] for name, values in rows.items()}
+            endless = ~np.isfinite(self.increments(batch, estimates)[0])
             table.refuse(endless, "Nobody lives to the end of the age group", "Remove them.")
         return rows
 
