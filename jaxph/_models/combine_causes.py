@@ -92,7 +92,7 @@ class CombinedCauses(Displayed):
 
     def plot(self, kind: str = "incidence", ax: Any = None, *, new: Any = None) -> Any:
         """Draw a kind of prediction over the ages in the data, with bands; returns the axes."""
-        draw, arguments = figures.curves(Laws(self._fits), kind, new)
+        draw, arguments = figures.for_new_rows(Laws(self._fits), kind, new)
         return draw(**arguments, ax=ax)
 
     def _document(self) -> Document:

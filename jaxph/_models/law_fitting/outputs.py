@@ -90,19 +90,36 @@ def quantile(life: Lifetime, point: Arrays) -> Array:
     return life.time_at(-jnp.log1p(-point["p"] * ever))
 
 
-def life_table(life: Lifetime, point: Arrays) -> Array:
-    """Cumulative hazards over the interval and since the "origin"; then two mean times.
+def mixed_cumulative_hazard(life: Lifetime, point: Arrays) -> Array:
+    """That of a population whose members have the log ratios of the one law."""
+    totals = _members(life, point)
+    return jnp.maximum(jnp.log(len(totals)) - jax.nn.logsumexp(-totals), 0.0)
 
-    Those are the time lived from the origin to the end, and the time left at the start.
-    """
+
+def mixed_hazard(life: Lifetime, point: Arrays) -> Array:
+    """The mean hazard of that population's survivors."""
+    law, log_ratios = life.causes[0]
+    return jax.nn.softmax(-_members(life, point)) @ law.hazard(point["end"], log_ratios)
+
+
+def _members(life: Lifetime, point: Arrays) -> Array:
+    law, log_ratios = life.causes[0]
+    totals = law.cumulative_hazard(jnp.stack([life.start, point["end"]])[:, None], log_ratios)
+    return totals[1] - totals[0]
+
+
+def life_table(life: Lifetime, point: Arrays) -> Array:
+    """A life table's columns, with each probability as a cumulative hazard."""
 
     def both(start: Array, end: Array) -> tuple[Array, Array]:
         own = life._replace(start=start)
         return own.total(point["end"]), own.time_lived(end)
 
     starts, ends = jnp.stack([life.start, point["origin"]]), jnp.stack([jnp.inf, point["end"]])
-    totals, means = jax.vmap(both)(starts, ends)
-    return jnp.concatenate([totals, means[::-1]])
+    (step, so_far), (left, lived) = jax.vmap(both)(starts, ends)
+    width = point["end"] - life.start
+    mean_hazard = jnp.where(width < jnp.inf, step / width, 1 / left)
+    return jnp.stack([mean_hazard, step, so_far, so_far, lived, left])
 
 
 def _chosen(values: Array, point: Arrays) -> Array:

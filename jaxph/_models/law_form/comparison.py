@@ -15,7 +15,7 @@ from jaxph._inference.batch import described, with_statistics
 from jaxph._inference.estimates import FAILURES, STATUS_NAMES, Estimates
 from jaxph._inference.fit import Fit
 from jaxph._inference.sample import Sample, Weighting
-from jaxph._models.law_form import figures, limits, parts
+from jaxph._models.law_form import limits, mortality, parts
 from jaxph._models.law_form.form import LawForm
 from jaxph._report.atomic import write_atomically
 from jaxph._report.document import Displayed, Document
@@ -84,9 +84,8 @@ class LawComparison(Displayed):
     def best(self, key: Any = None, *, family: Any = None, transform: Any = None) -> Fit:
         """The best fit of a series, among the laws of one `family` or `transform` if given."""
         series = self._series(key)
-        first = self._among(self._ranked[self._ranked["series"] == series], family, transform).iloc[
-            0
-        ]
+        own = self._ranked[self._ranked["series"] == series]
+        first = self._among(own, family, transform).iloc[0]
         if first["status"] == "failed":
             error = ConvergenceError if series in self._members else DataError
             raise error(f"No such law could be fitted. {first['reason']}")
@@ -119,7 +118,7 @@ class LawComparison(Displayed):
         if kind == "mortality":
             chosen = self._fitted[:_SERIES_SHOWN] if everything else [self._series(key)]
             fits = {self._names[i]: self.best(self._labels[i]) for i in chosen}
-            return laws.mortality(**figures.mortality(fits, name_laws=True), ax=ax)
+            return laws.mortality(**mortality.arguments(fits, name_laws=True), ax=ax)
         if everything:
             grid = self._grid(self._ranked, "series").iloc[:, :_SERIES_SHOWN]
             grid = grid.set_axis(self._names[:_SERIES_SHOWN], axis=1)
@@ -157,7 +156,9 @@ class LawComparison(Displayed):
     @cached_property
     def _ranked(self) -> pd.DataFrame:
         """The table, with the series and the law as positions."""
-        table = pd.concat([self._of_law(*pair) for pair in enumerate(self._entries)])
+        each = [self._of_law(*pair) for pair in enumerate(self._entries)]
+        columns = {name: np.concatenate([own[name] for own in each]) for name in each[0]}
+        table = pd.DataFrame(columns).infer_objects().astype({"n_params": "Int64"})
         # Of two laws that tie but for rounding, the simpler comes first.
         order = np.lexsort([table["n_params"], table[self._score].round(7), table["series"]])
         table = table.iloc[order].reset_index(drop=True)
@@ -165,7 +166,7 @@ class LawComparison(Displayed):
         table.insert(0, "rank", ranks.astype("Int64"))
         return table
 
-    def _of_law(self, law: int, entry: Entry) -> pd.DataFrame:
+    def _of_law(self, law: int, entry: Entry) -> dict[str, np.ndarray]:
         _, form, estimates = entry
         fitted = list(self._members)
         found = {**estimates.memo, "n_rows": self._n_rows}
@@ -184,13 +185,16 @@ class LawComparison(Displayed):
         for row, name in zip(numbers, _STATISTICS, strict=True):
             row[fitted] = np.where(failed, np.nan, found.get(name, np.nan))
         family, transform = map(parts.label, form.coordinates.recipe)
-        columns = {
-            "family": family,
-            "transform": transform,
+        count = len(self._keys)
+        return {
+            "family": np.full(count, family, dtype=object),
+            "transform": np.full(count, transform, dtype=object),
             **dict(zip(_STATISTICS, numbers, strict=True)),
+            "status": status,
+            "reason": np.array(reasons, dtype=object),
+            "series": np.arange(count),
+            "law": np.full(count, law),
         }
-        table = pd.DataFrame({**columns, "status": status, "reason": reasons})
-        return table.astype({"n_params": "Int64"}).assign(series=table.index, law=law)
 
     def _public(self, ranked: pd.DataFrame) -> pd.DataFrame:
         columns = {name: v.array for name, v in ranked.drop(columns=["series", "law"]).items()}

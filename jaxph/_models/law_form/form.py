@@ -22,7 +22,16 @@ from jaxph._models.law_fitting.coordinates import Coordinates, terms_and_slopes
 from jaxph._models.law_fitting.kernel import LawKernel, increments
 from jaxph._models.law_fitting.series import Gauges
 from jaxph._models.law_fitting.space import Space
-from jaxph._models.law_form import draws, limits, nesting, profile, q_test, reading, solving
+from jaxph._models.law_form import (
+    draws,
+    limits,
+    mortality,
+    nesting,
+    profile,
+    q_test,
+    reading,
+    solving,
+)
 from jaxph._models.law_form.predictions import CURVES, Laws, probability
 from jaxph._models.law_form.stack import Stack, gauges_of, measured
 from jaxph._models.law_form.starts import start_from
@@ -181,12 +190,13 @@ class LawForm(Form):
         return self.design.matrix(table, estimates.basis["seen"][0])[1:]
 
     def quantity(self, fit: Fit, table: Table, kind: str, **options: Any) -> Quantity:
-        by_row = ("rate", "count") * self.outcome.is_table
-        check_choice("kind", kind, CURVES + by_row)
-        if kind not in by_row:
+        check_choice("kind", kind, (*CURVES, "rate", "count"))
+        if kind == "rate" and (options["times"] is not None or not self.outcome.is_table):
+            kind = "hazard"
+        if kind in CURVES:
             return Laws({None: fit}).curves(table, kind, **options)
         if any(value is not None for value in options.values()):
-            raise DataError(f"A {kind} is for each new row's own ages: give no times or start.")
+            raise DataError(f"A {kind} is over each row's own ages. Leave out times and start.")
         outcome = self.outcome if kind == "count" else reading.ages_only(self.outcome)
         return Laws({None: fit}).cells(table, kind, reading.read_new(outcome, table))
 
@@ -234,6 +244,24 @@ class LawForm(Form):
             return None
         designs = (each._rows("anova").rows["x"] for each in (fit, smaller))
         return nesting.nesting(self, smaller._form, *designs)
+
+    def figure(self, fit: Fit, kind: str, new: Any) -> tuple[Callable[..., Any], Arrays]:
+        from jaxph._models.law_form import figures
+        from jaxph._report.plots import laws
+
+        if kind == "mortality":
+            return laws.mortality, mortality.arguments({"": fit})
+        if new is None and fit._sample is not None:
+            return figures.beside_data(fit, kind)
+        return figures.for_new_rows(Laws({None: fit}), kind, new)
+
+    def figures(self, fit: Fit) -> list[str]:
+        if fit._sample is None:
+            return [] if self.design.terms.columns else self.figure_kinds_for_new(fit)
+        return ["mortality"] * self.outcome.is_table + self.figure_kinds_for_new(fit)
+
+    def figure_kinds_for_new(self, fit: Fit) -> list[str]:
+        return ["survival", "hazard", "incidence"]
 
     def terms_sharing_columns(self, term: int) -> list[str]:
         return self.design.sharing_columns(term - self.n_own + 1)

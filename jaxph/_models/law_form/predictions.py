@@ -25,7 +25,6 @@ from jaxph._solvers.shapes import Arrays
 if TYPE_CHECKING:
     from jaxph._inference.fit import Fit
 
-CURVES = ("survival", "hazard", "cumulative_hazard", "incidence", "net")
 _MOST_DEFAULT_STEPS = 24
 
 
@@ -33,8 +32,15 @@ def probability(cumulative_hazard: np.ndarray) -> np.ndarray:
     return -np.expm1(-cumulative_hazard)
 
 
-def _survival(cumulative_hazard: np.ndarray) -> np.ndarray:
-    return np.exp(-cumulative_hazard)
+_SURVIVING, _FAILING = Output("log", lambda total: np.exp(-total)), Output("log", probability)
+_CURVES = {
+    "survival": (outputs.cumulative_hazard, _SURVIVING),
+    "hazard": (outputs.hazard, Output()),
+    "cumulative_hazard": (outputs.cumulative_hazard, Output()),
+    "incidence": (outputs.incidence, Output("cloglog")),
+    "net": (outputs.cumulative_hazard, _FAILING),
+}
+CURVES = tuple(_CURVES)
 
 
 class Laws:
@@ -42,7 +48,7 @@ class Laws:
 
     def __init__(self, fits: Mapping[Any, "Fit"]) -> None:
         self.causes, self._fits = list(fits), list(fits.values())
-        self._forms: list[Any] = [fit._form for fit in self._fits]
+        self.forms: list[Any] = [fit._form for fit in self._fits]
 
     @cached_property
     def estimates(self) -> Estimates:
@@ -82,17 +88,19 @@ class Laws:
         causes = pd.Index([None] if together else self.causes, dtype=object, tupleize_cols=False)
         chosen = np.ones((1, count)) if together else np.eye(count)
         at = cross(row=len(table), time=len(times), cause=len(causes))
-        function, output = {
-            "survival": (outputs.cumulative_hazard, Output("log", _survival)),
-            "hazard": (outputs.hazard, Output()),
-            "cumulative_hazard": (outputs.cumulative_hazard, Output()),
-            "incidence": (outputs.incidence, Output("cloglog")),
-            "net": (outputs.cumulative_hazard, Output("log", probability)),
-        }["net" if kind == "incidence" and count == 1 else kind]
+        function, output = _CURVES["net" if kind == "incidence" and count == 1 else kind]
         ends = times[at["time"]]
         labels = prediction_labels(table.index[at["row"]], ends, causes[at["cause"]].to_numpy())
         points = {"start": starts, "end": ends, "chosen": chosen[at["cause"]]}
         return self.quantity(function, table, at["row"], points, labels, {"estimate": output})
+
+    def mixture(self, members: Table, kind: str, times: np.ndarray, start: float) -> Quantity:
+        """A lone law's curve for a population of the rows `members`, in equal shares at `start`."""
+        function = outputs.mixed_hazard if kind == "hazard" else outputs.mixed_cumulative_hazard
+        output = {"estimate": _CURVES["net" if kind == "incidence" else kind][1]}
+        rows = np.broadcast_to(np.arange(len(members)), (len(times), len(members)))
+        points, labels = {"start": start, "end": times}, pd.DataFrame({"time": times})
+        return self.quantity(function, members, rows, points, labels, output)
 
     def quantiles(self, table: Table, p: np.ndarray, ever: bool) -> Quantity:
         """The ages by which the shares `p` have died."""
@@ -104,17 +112,17 @@ class Laws:
         return self.quantity(outputs.quantile, table, at["row"], points, labels, output)
 
     def cells(self, table: Table, kind: str, rows: Arrays) -> Quantity:
-        """The "rate" or the "count" of events in each of a table's `rows`."""
+        """The "rate" or the "count" of events in each of `rows`, between its own ages."""
         widths = rows["end"] - rows["start"]
 
         def result(increment: np.ndarray) -> np.ndarray:
             if kind == "rate":
                 return increment / widths
-            return self._forms[0].events_from(rows["size"], increment)
+            return self.forms[0].events_from(rows["size"], increment)
 
         points = {"start": rows["start"], "end": rows["end"], "chosen": np.ones((1, 1))}
-        labels, columns = prediction_labels(table.index), {"estimate": Output("log", result)}
-        each = np.arange(len(table))
+        labels, each = prediction_labels(table.index, rows["end"]), np.arange(len(table))
+        columns = {"estimate": Output("log", result)}
         return self.quantity(outputs.cumulative_hazard, table, each, points, labels, columns)
 
     def life_table(self, table: Table, times: Any) -> Quantity:
@@ -124,10 +132,12 @@ class Laws:
             raise DataError("times must be two or more rising numbers: the intervals' bounds.")
         at = cross(row=len(table), interval=len(times) - 1)
         bounds = {"start": times[at["interval"]], "end": times[at["interval"] + 1]}
-        labels = prediction_labels(table.index[at["row"]])[["row"]].assign(**bounds)
+        labels = prediction_labels(table.index[at["row"]]).drop(columns="time").assign(**bounds)
         columns = {
-            "probability": Output("log", probability),
-            "survival": Output("log", _survival),
+            "hazard": Output(),
+            "q": _FAILING,
+            "survival": _SURVIVING,
+            "incidence": _FAILING,
             "restricted_mean": Output(),
             "life_expectancy": Output(),
         }
@@ -158,13 +168,13 @@ class Laws:
         labels: pd.DataFrame,
         columns: Mapping[str, Output],
     ) -> Quantity:
-        """`function` at `points`, each of which has the covariates of one of the `rows`."""
+        """`function` at `points`, each with the covariates of its `rows` of `table`."""
         points = {n: np.broadcast_to(v, (len(rows), *np.shape(v)[1:])) for n, v in points.items()}
         shared = {}
-        for i, (form, fit) in enumerate(zip(self._forms, self._fits, strict=True)):
-            points[f"x{i}"] = form.covariates(table, fit._estimates).T[rows]
+        for i, (form, fit) in enumerate(zip(self.forms, self._fits, strict=True)):
+            points[f"x{i}"] = np.moveaxis(form.covariates(table, fit._estimates)[:, rows], 0, 1)
             shared[str(i)] = {n: v[0] for n, v in form.shared(fit._estimates.basis).items()}
-        at_point = outputs.AtPoint(tuple(form.coordinates for form in self._forms), function)
+        at_point = outputs.AtPoint(tuple(form.coordinates for form in self.forms), function)
         return Quantity(at_point, points, labels, columns, shared)
 
     def _round_ages(self, first: float) -> np.ndarray:

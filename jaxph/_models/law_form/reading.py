@@ -40,7 +40,7 @@ def read_outcome(outcome: Outcome, table: Table) -> Arrays:
         return {**rows, "size": sizes(outcome.kind, rows)}
 
 
-def read_new(outcome: Outcome, table: Table, last: float = np.inf) -> Arrays:
+def read_new(outcome: Outcome, table: Table, last: float | None = None) -> Arrays:
     """New rows, which need no events. Records with no exit are followed until `last`."""
     rows = rows_without_events(outcome, table, 1, last)
     check_ages(table, rows["start"])
