@@ -29,6 +29,7 @@ if TYPE_CHECKING:
     from jaxph._models.shifts import Shift
     from jaxph._models.tabulate import tabulate
     from jaxph._models.zero_inflated import ZeroInflatedPoisson
+    from jaxph._report.plots.trends import plot_trend
     from jaxph._solvers.adam import Adam
     from jaxph._solvers.cache import enable_compilation_cache
     from jaxph._solvers.newton import Newton
@@ -68,6 +69,7 @@ __all__ = [
     "laws",
     "likelihoods",
     "load",
+    "plot_trend",
     "rates",
     "read_hmd",
     "read_table",
@@ -105,6 +107,7 @@ _HOMES = {
     "empirical": "_models.empirical",
     "enable_compilation_cache": "_solvers.cache",
     "load": "_load",
+    "plot_trend": "_report.plots.trends",
     "rates": "_standardize.rates",
     "read_hmd": "_data.read",
     "read_table": "_data.read",

@@ -23,6 +23,7 @@ _ROLES = {
     "Counts": ("start", "end", "events", "exposure"),
     "LifeTable": ("start", "end", "events", "at_risk", "withdrawn"),
 }
+NO_EVENT = (0, "0", "censored")
 _OPTIONAL = ("entry", "withdrawn")
 _FORMS = (
     "Surv(exit, event), Surv(entry, exit, event), Counts(start, end, events, exposure) or "
@@ -49,6 +50,11 @@ class Outcome:
         parts = [*(e for role, e in self.arguments.items() if role != "end"), *self.events]
         return tuple(dict.fromkeys(name for part in parts for name in part.columns))
 
+    @property
+    def table_causes(self) -> list[Level]:
+        """The labels of a table's causes."""
+        return [events.column or events.text for events in self.events]
+
     def read(self, table: Table) -> dict[str, np.ndarray]:
         """Checked arrays for an outcome with one kind of event.
 
@@ -62,28 +68,29 @@ class Outcome:
 
     def read_causes(
         self, table: Table, censored: Level | None
-    ) -> tuple[dict[str, np.ndarray], list[Level]]:
-        """The arrays of `read` for competing risks, and the causes' labels."""
+    ) -> tuple[dict[str, np.ndarray], Level, list[Level]]:
+        """The arrays of `read` for competing risks, the label for no event, and the causes'."""
         if self.is_table:
-            return self._read_table(table), [events.text for events in self.events]
+            return self._read_table(table), 0, self.table_causes
         name = self.events[0].text
         codes, labels = find_levels(self.events[0].evaluate(table))
         labels = [int(x) if isinstance(x, float) and x.is_integer() else x for x in labels]
         check_limit(len(labels), _limits.CAUSES, f"Causes in {name!r}", "Merge the rare ones.")
-        if censored is not None and censored not in labels:
+        if censored not in (None, *NO_EVENT, *labels):
             offer = suggestion(censored, labels, "labels")
             raise DataError(f"censored={censored!r} is not a label in {name!r}. {offer}")
-        none = (0, "0", "censored") if censored is None else (censored,)
+        none = NO_EVENT if censored is None else (censored,)
         occurs = np.bincount(codes[table.used] + 1, minlength=len(labels) + 1)[1:] > 0
         causes = [i for i, label in enumerate(labels) if label not in none and occurs[i]]
-        if not any(label in none for label in labels):
+        unused = [label for label in labels if label in none]
+        if not unused and censored is None:
             table.account.add(
                 f"No row of {name!r} is 0 or 'censored', so every label is taken as a cause. "
                 "If one means no event, name it with censored=."
             )
         events = codes == np.array(causes, dtype=int)[:, None]
         arrays = {**self.read_times(table), "events": events.astype(np.float64)}
-        return arrays, [labels[i] for i in causes]
+        return arrays, [*unused, none[0]][0], [labels[i] for i in causes]
 
     def _numbers(self, table: Table, role: str) -> np.ndarray:
         expression = self.arguments.get(role)

@@ -1,0 +1,48 @@
+"""Reading the outcome and the grouping columns, for summaries that fit no model."""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from jaxph._data.formula import parse_terms, split_formula
+from jaxph._data.frames import as_frame
+from jaxph._data.levels import Level, find_levels
+from jaxph._data.outcomes import NO_EVENT, parse_outcome, read_status
+from jaxph._data.table import Table
+from jaxph._errors import DataError
+from jaxph._inference.sample import Weighting
+from jaxph._solvers.shapes import Arrays
+
+
+class Observed(NamedTuple):
+    """`causes` is None for a single kind of event."""
+
+    table: Table
+    rows: Arrays
+    causes: list[Level] | None
+    columns: tuple[str, ...]
+    is_table: bool
+
+
+def read_observed(formula: str, data: Any, weights: str | None, censored: Any) -> Observed:
+    """The checked rows, and the columns that the right side of `formula` reads."""
+    left, right = split_formula(formula)
+    outcome, columns = parse_outcome(left), parse_terms(right).columns
+    table, weighting = Table(as_frame(data)), Weighting(weights)
+    if not len(table):
+        raise DataError("The data have no rows.")
+    table.leave_out_missing(dict.fromkeys([*outcome.columns, *columns, *weighting.columns]))
+    table.compact({})
+    rows, causes = weighting.read(table), None
+    several = len(outcome.events) > 1
+    if not outcome.is_table:
+        events = outcome.events[0].evaluate(table)
+        labels = find_levels(events)[1] if np.ndim(events) else [events]
+        several = censored is not None or not set(labels) <= {0, 1}
+        if several and censored is None and len(labels) == 2 and not set(labels) & set(NO_EVENT):
+            read_status(table, outcome.events[0], "if both are causes, give censored=0")
+    if several:
+        arrays, _, causes = outcome.read_causes(table, censored)
+    else:
+        arrays = outcome.read(table)
+    return Observed(table, table.compact({**rows, **arrays}), causes, columns, outcome.is_table)

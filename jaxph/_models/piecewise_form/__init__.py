@@ -1,0 +1,1 @@
+"""The piecewise-exponential model for one cause or several, with strata and shifts."""

@@ -1,0 +1,124 @@
+"""Checking and choosing breaks, and cutting the follow-up to them."""
+
+from numbers import Integral
+from typing import Any
+
+import numpy as np
+
+from jaxph import _limits
+from jaxph._data.outcomes import TIME_TOLERANCE
+from jaxph._data.table import Table
+from jaxph._errors import DataError, check_count
+from jaxph._limits import check_limit
+from jaxph._models.piecewise_form.timeline import Timeline
+from jaxph._solvers.shapes import Arrays
+
+Breaks = tuple[float, ...] | int | None
+
+_MOST_CHOSEN = 10
+
+
+def checked_breaks(breaks: Any) -> Breaks:
+    """The argument `breaks`: None, a number of intervals, or rising times."""
+    if breaks is None:
+        return None
+    if isinstance(breaks, Integral):
+        check_count("breaks, as a number of intervals,", breaks, 1)
+        check_limit(int(breaks), _limits.INTERVALS, "Intervals", "Use fewer.")
+        return int(breaks)
+    try:
+        check_limit(len(breaks) - 1, _limits.INTERVALS, "Intervals", "Use fewer breaks.")
+        edges = np.asarray(breaks, dtype=np.float64)
+    except (TypeError, ValueError) as error:
+        if isinstance(error, DataError):
+            raise
+        raise DataError("breaks must be a list of times, or a number of intervals.") from error
+    if edges.ndim != 1 or len(edges) < 2:
+        raise DataError("breaks must hold at least two times: the first start and the last end.")
+    if np.isnan(edges).any() or not np.isfinite(edges[:-1]).all():
+        raise DataError("breaks must be finite, but for the last, which may be infinite.")
+    if (falls := np.diff(edges) <= 10 * TIME_TOLERANCE * np.abs(edges[:-1])).any():
+        before, after = edges[falls.argmax() :][:2]
+        raise DataError(f"breaks must rise, but {before:.10g} is followed by {after:.10g}.")
+    return tuple(edges.tolist())
+
+
+def choose_breaks(
+    breaks: Breaks, table: Table, rows: Arrays, is_table: bool, open_end: bool = False
+) -> Timeline:
+    """The breaks given, or a table's own bounds, or quantiles of the event times."""
+    if isinstance(breaks, tuple):
+        return Timeline(np.array(breaks))
+    start, end = rows["start"], rows["end"]
+    if end.max() <= start.min():
+        raise DataError("There is no follow-up: every exit equals its entry.")
+    allowed = _common_bounds(table, start, end) if is_table else None
+    if allowed is not None and breaks is None:
+        check_limit(len(allowed) - 1, _limits.INTERVALS, "Intervals in the table", "Give breaks=.")
+        return Timeline(allowed)
+    inner = _event_quantiles(end, rows["events"].sum(axis=0) * rows["weight"], breaks)
+    if allowed is not None:
+        inner = allowed[Timeline(allowed).ending(inner) + 1]
+    edges = _distinct(np.concatenate([[start.min()], inner, [end.max()]]))
+    edges[-1] = np.inf if open_end else end.max()
+    chosen = ", ".join(f"{edge:.6g}" for edge in edges)
+    table.account.add(f"The breaks were chosen at quantiles of the event times: {chosen}.")
+    return Timeline(edges)
+
+
+def _distinct(times: np.ndarray) -> np.ndarray:
+    times = np.unique(times)
+    return times[np.append(True, np.diff(times) > 10 * TIME_TOLERANCE * np.abs(times[:-1]))]
+
+
+def _common_bounds(table: Table, start: np.ndarray, end: np.ndarray) -> np.ndarray:
+    """The bounds of the rows that fall inside no other row."""
+    bounds = Timeline(_distinct(np.concatenate([np.unique(start), np.unique(end)])))
+    size = len(bounds.edges)
+    opened = np.bincount(bounds.starting(start) + 1, minlength=size)
+    inside = np.cumsum(opened - np.bincount(bounds.ending(end) + 1, minlength=size)) > 0
+    if inside.any():
+        table.account.add(
+            "The rows' intervals overlap, so the breaks are the bounds that no row crosses."
+        )
+    return bounds.edges[~inside]
+
+
+def _event_quantiles(times: np.ndarray, events: np.ndarray, count: int | None) -> np.ndarray:
+    distinct, position = np.unique(times[events > 0], return_inverse=True)
+    if not len(distinct):
+        return distinct
+    count = count or min(int(np.ceil(np.sqrt(len(distinct)))), _MOST_CHOSEN)
+    passed = np.cumsum(np.bincount(position, events[events > 0]))
+    chosen = np.searchsorted(passed, passed[-1] * (np.arange(1, count) / count - 1e-12))
+    # A break at the last event would leave an interval with none.
+    return distinct[chosen[chosen < len(distinct) - 1]]
+
+
+def cut_to_breaks(own: Timeline, table: Table, rows: Arrays) -> Arrays:
+    """`rows` with what lies outside the breaks cut off, and counted in a note."""
+    start, end = rows["start"], rows["end"]
+    first, last = own.edges[[0, -1]]
+    early, late = start < first - own.slack[0], end > last + own.slack[-1]
+    gone = (early & (end <= first + own.slack[0])) | (late & (start >= last - own.slack[-1]))
+    is_table = "exposure" in rows
+    if is_table:
+        table.refuse(
+            (early | late | own.straddled(start, end)) & ~gone,
+            "A break falls inside the interval",
+            "A count cannot be split: put the breaks on the table's own bounds.",
+        )
+    if not (early.any() or late.any()):
+        return rows
+    inside = {"start": np.clip(start, first, last), "end": np.clip(end, first, last)}
+    events = rows["events"] * ~(late | gone)
+    lost = rows["exposure"] * gone if is_table else end - start - (inside["end"] - inside["start"])
+    table.account.add(
+        f"Left out the follow-up outside the breaks, {first:.6g} to {last:.6g}: "
+        "{} of person-time and {}, in {}.",
+        (table.total(lost * rows["weight"]).round(6), "unit"),
+        (table.total((rows["events"] - events).sum(axis=0) * rows["weight"]), "event"),
+        (table.total(early | late), "row"),
+    )
+    table.used &= ~gone
+    return {**rows, **inside, "events": events}

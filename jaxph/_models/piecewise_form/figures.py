@@ -1,0 +1,175 @@
+"""The curves that a piecewise fit draws, beside what was observed."""
+
+import warnings
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from jaxph._data.frames import as_frame
+from jaxph._data.table import Table
+from jaxph._errors import DataError, DataWarning
+from jaxph._inference.fit import Fit
+from jaxph._inference.quantities import Output, cross, with_intervals
+from jaxph._inference.scales import critical_value
+from jaxph._models.piecewise_form import curves
+from jaxph._models.piecewise_form.cells import cell_totals, exposure_by_cell, locate_records
+from jaxph._models.piecewise_form.layout import Layout
+from jaxph._models.piecewise_form.subjects import Subjects, exposed_cells, new_rows
+from jaxph._models.piecewise_form.timeline import Timeline
+from jaxph._models.product_limit import observed_curves
+from jaxph._models.shifting.plan import shift_columns
+from jaxph._solvers.shapes import Arrays
+
+KINDS = ["survival", "hazard", "incidence"]
+
+_MOST_GROUPS = 8
+_MOST_NEW_ROWS = 50
+_MEMBERS = 128
+_POINTS = 80
+_MOST_STEPS = 2_000
+
+
+def figure(layout: Layout, fit: Fit, kind: str, new: Any) -> tuple[Callable[..., Any], Arrays]:
+    """A curve for each row of `new`, or the mean curve of each stratum and shift that was fitted."""
+    from jaxph._report.plots.curves import curves as draw_curves
+    from jaxph._report.plots.estimates import shift_profile
+
+    if kind == "shifts":
+        return shift_profile, {"profile": fit.shift_profile(), "cutoff": critical_value(0.95) ** 2}
+    basis, rows, ylabel = fit._estimates.basis, None, kind.replace("inc", "cumulative inc")
+    if new is None and fit._sample is not None:
+        rows = fit._sample.rows
+        subjects = Subjects.of(layout, basis, rows)
+        groups, count = _fitted_groups(subjects)
+        ylabel += f" ({len(groups)} largest of {count} groups)" * (count > len(groups))
+    else:
+        table = Table(pd.DataFrame(index=[0]) if new is None else as_frame(new))
+        subjects = Subjects.of(layout, basis, new_rows(layout, basis, table))
+        groups = _new_groups(layout, table)
+    fitted, observed = [], []
+    for name, members in groups:
+        part = None if rows is None else {n: v[..., members] for n, v in rows.items()}
+        fitted.append(_named(_mean_curve(subjects, fit, kind, members, part), name))
+        if part is not None:
+            observed.append(_named(_observed(layout, kind, part), name))
+    outcome = layout.outcome
+    return draw_curves, {
+        "fitted": pd.concat(fitted),
+        "observed": pd.concat(observed) if observed else None,
+        "xlabel": outcome.arguments["start" if outcome.is_table else "exit"].text,
+        "ylabel": ylabel,
+        "joined": "points" if kind == "hazard" or outcome.is_table else "steps-post",
+        "log": kind == "hazard",
+    }
+
+
+def _fitted_groups(subjects: Subjects) -> tuple[list[tuple[str, np.ndarray]], int]:
+    layout = subjects.layout
+    keys = pd.DataFrame({"stratum": subjects.stratum, "shift": subjects.shift.round(9)})
+    found = keys.groupby(["stratum", "shift"]).indices
+    largest = sorted(sorted(found, key=lambda key: -len(found[key]))[:_MOST_GROUPS])
+    groups = []
+    for stratum, shift in largest:
+        parts = [*map(str, layout.strata.keys(np.array([stratum])).iloc[0])]
+        parts += [f"shift {shift + 0.0:+g}"] * bool(layout.plan.levels)
+        groups.append((", ".join(parts), found[stratum, shift]))
+    return groups, len(found)
+
+
+def _new_groups(layout: Layout, table: Table) -> list[tuple[str, np.ndarray]]:
+    if not 0 < len(table) <= _MOST_NEW_ROWS:
+        raise DataError(f"A plot takes 1 to {_MOST_NEW_ROWS} new rows, not {len(table):,}.")
+    used = [*layout.design.terms.columns, *layout.strata.columns, *shift_columns(layout.plan.shift)]
+    shown = [name for name in dict.fromkeys(used) if table.frame[name].nunique() > 1]
+    labels = [", ".join(f"{n} {table.frame[n].iloc[i]}" for n in shown) for i in range(len(table))]
+    return [(label, np.array([labels.index(label)])) for label in dict.fromkeys(labels)]
+
+
+def _named(curve: pd.DataFrame, group: str) -> pd.DataFrame:
+    causes = curve["cause"].astype(object).where(curve["cause"].notna(), "")
+    names = {cause: ": ".join(filter(None, [str(cause), group])) for cause in causes.unique()}
+    return curve.assign(series=causes.map(names))
+
+
+def _mean_curve(
+    subjects: Subjects, fit: Fit, kind: str, members: np.ndarray, rows: Arrays | None
+) -> pd.DataFrame:
+    """The curve of the mixture of `members`, from the time at which the first was observed."""
+    layout, first = subjects.layout, members[:1]
+    timeline, own = layout.timeline, layout.own.edges
+    edges = timeline.edges + subjects.shift[first]
+    known = exposed_cells(layout, subjects.basis)[subjects.stratum[first[0]]]
+    start, end = max(own[0], edges[known.argmax()]), own[-1]
+    if rows is not None:
+        start, end = rows["start"].min(), rows["end"].max()
+    if np.isinf(end):
+        end = own[-2] + (layout.own.widths[-2] if len(own) > 2 else 1.0)
+    edges = edges[(edges > start) & (edges < end)]
+    just_after = edges + (end - start) * 1e-5 + 10 * timeline.slack.max()
+    times = np.unique(np.concatenate([np.linspace(start, end, _POINTS), edges, just_after]))
+
+    weight = np.ones(1) if rows is None else rows["weight"] * rows.get("exposure", 1.0)
+    order = np.argsort(subjects.x[members] @ _mean_effects(subjects, fit))
+    passed = np.cumsum(weight[order]) / weight.sum()
+    typical = members[order[np.searchsorted(passed, (np.arange(_MEMBERS) + 0.5) / _MEMBERS)]]
+    kept = subjects.kept(None)
+    which, causes = subjects.masks(kept, kind != "survival")
+    cause, time = cross(cause=len(which), time=len(times)).values()
+    row = np.repeat(first, len(time))
+    points = {
+        "x": np.broadcast_to(subjects.x[typical], (len(row), *subjects.x[typical].shape)),
+        "start": subjects.on_baseline(row, start),
+        "end": subjects.on_baseline(row, times[time]),
+        "interval": subjects.interval(row, times[time]),
+        "kept": np.broadcast_to(kept, which[cause].shape).astype(float),
+        "which": which[cause],
+    }
+    labels = pd.DataFrame({"time": times[time], "cause": causes[cause]})
+    outputs = {"hazard": Output(), "survival": Output("cloglog", lambda failed: 1 - failed)}
+    output = {"estimate": outputs.get(kind, Output("cloglog"))}
+    unknown = subjects.unknown(row, start, times[time])
+    with warnings.catch_warnings(action="ignore", category=DataWarning):  # A gap shows itself.
+        quantity = subjects.quantity(curves.Averaged(kind), row, points, labels, output, unknown)
+    return with_intervals(quantity, fit._estimates, 0.95)
+
+
+def _mean_effects(subjects: Subjects, fit: Fit) -> np.ndarray:
+    layout, basis = subjects.layout, subjects.basis
+    mapping = layout.effects.map(basis["transform"], basis["active"])[0]
+    return mapping.mean(axis=0) @ fit._estimates.params[0, layout.n_hazards :]
+
+
+def _observed(layout: Layout, kind: str, rows: Arrays) -> pd.DataFrame:
+    """The product-limit curve, or events over exposure in each interval."""
+    if layout.outcome.is_table:
+        # Subgroups may be tabulated more finely than one another, but never across a break.
+        spans = np.unique(np.stack([rows["start"], rows["end"]]), axis=1)
+        if (spans[0, 1:] < spans[1, :-1]).any():
+            interval, edges = layout.own.ending(rows["end"]), layout.own.edges
+            rows = {name: rows[name] for name in ("weight", "events", "exposure")}
+            rows |= {"start": edges[interval], "end": edges[interval + 1]}
+    elif kind == "hazard":
+        rows = _binned(rows)
+    curve = pd.DataFrame(observed_curves(rows, layout.causes, None, 0.95, []))
+    curve = curve[(curve["kind"] == "survival") == (kind == "survival" or not layout.causes)]
+    if kind == "hazard":
+        curve = curve.assign(time=(curve["start"] + curve["time"]) / 2, estimate=curve["hazard"])
+    elif kind == "incidence" and not layout.causes:
+        curve = curve.assign(estimate=1 - curve["estimate"])
+    return curve[np.isfinite(curve["time"])].iloc[:: len(curve) // _MOST_STEPS + 1]
+
+
+def _binned(rows: Arrays) -> Arrays:
+    """Records as a table whose intervals hold about equally many events."""
+    times = rows["end"][rows["events"].any(axis=0)]
+    count = int(np.clip(len(times) // 30, 1, 40))
+    inner = np.quantile(times, np.arange(1, count) / count, method="lower") if count > 1 else []
+    bins = Timeline(np.unique([rows["start"].min(), *inner, rows["end"].max()]))
+    located = locate_records(bins, 0, rows["start"][None], rows["end"][None])
+    exposure = exposure_by_cell(bins, located, rows["weight"][None], len(bins))[0]
+    events = cell_totals(located["exit_cell"], rows["events"] * rows["weight"], len(bins))
+    table = {"start": bins.edges[:-1], "end": bins.edges[1:], "events": events}
+    table |= {"exposure": exposure, "weight": np.ones(len(bins))}
+    return {name: values[..., exposure > 0] for name, values in table.items()}

@@ -1,0 +1,118 @@
+"""Whether one piecewise model is nested in another, judged on the rows themselves.
+
+Breaks, strata, shifts, covariates and the ties between causes can stand in for each other in too
+many ways to list. So the smaller model gets arbitrary parameters, and the larger must be able to
+reproduce its log hazard on every stretch of follow-up.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from jaxph._inference.whiten import whitening
+from jaxph._models.piecewise_form.layout import Layout
+from jaxph._models.piecewise_form.timeline import FAR
+from jaxph._models.shifting.plan import row_shifts
+from jaxph._models.shifts import Shift
+from jaxph._solvers.shapes import Arrays
+
+_MOST_NUMBERS = 10_000_000
+
+
+class Candidate(NamedTuple):
+    """A fit's layout, its rows without the fit's axis, and its basis."""
+
+    layout: Layout
+    rows: Arrays
+    basis: Arrays
+
+
+def is_nested(smaller: Candidate, larger: Candidate) -> bool:
+    """Whether `larger` can give every hazard that `smaller` can."""
+    chosen = _telling_rows(smaller, larger)
+    smaller, larger = (
+        c._replace(rows={name: values[..., chosen] for name, values in c.rows.items()})
+        for c in (smaller, larger)
+    )
+    shifts, search = [smaller.basis["shift"]], smaller.layout.plan.shift
+    if isinstance(search, Shift):
+        # The estimates may happen to be equal or 0, so the ends of the range are tried too.
+        unit = search.step or np.ptp(search.within) / 997
+        low, high = search._multiples(unit)
+        turns = np.cumsum(smaller.basis["movable"], axis=1) - 1
+        for points in (high - turns % (high - low), low + turns % (high - low)):
+            shifts.append(points * unit * smaller.basis["movable"])
+    for shift in shifts:
+        moved = row_shifts(shift, smaller.rows["shifted"][None])[0]
+        if not any(_reproduces(smaller, moved, larger, own) for own in _matching(larger, moved)):
+            return False
+    return True
+
+
+def _telling_rows(smaller: Candidate, larger: Candidate) -> np.ndarray:
+    """All the rows, or a sample of them with examples of every stratum and extreme."""
+    n_rows, effects = len(larger.rows["weight"]), larger.layout.effects
+    pieces = len(smaller.layout.timeline) + len(larger.layout.timeline)
+    most = max(_MOST_NUMBERS // (pieces * effects.n_causes * (len(effects) + 4)), 1000)
+    if n_rows <= most:
+        return np.arange(n_rows)
+    chosen = [np.random.default_rng(0).choice(n_rows, most, replace=False)]
+    for _, rows, _ in (smaller, larger):
+        extremes = np.vstack([rows["start"], rows["end"]])
+        chosen += [f(v, axis=1) for v in (rows["x"], extremes) for f in (np.argmin, np.argmax)]
+        chosen += [np.unique(v, return_index=True)[1] for v in (rows["stratum"], *rows["shifted"])]
+    return np.unique(np.concatenate(chosen))
+
+
+def _matching(larger: Candidate, moved: np.ndarray) -> list[np.ndarray]:
+    """The rows' shifts that are worth trying in `larger`, to match those that `moved` them."""
+    places, search = larger.rows["shifted"], larger.layout.plan.shift
+    shifts = [larger.basis["shift"]]
+    if isinstance(search, Shift):
+        free = np.flatnonzero(larger.basis["movable"][0])
+        applies = (places == free[:, None, None]).any(axis=1)
+        sizes = np.linalg.lstsq(np.vstack([applies, np.ones(len(moved))]).T, moved)[0][:-1]
+        sizes = np.round(sizes / search.step) * search.step if search.step else sizes
+        shifts.append(np.zeros_like(shifts[0]))
+        shifts[1][0, free] = np.clip(sizes, *search.within)
+    return [row_shifts(shift, places[None])[0] for shift in shifts[::-1]]
+
+
+def _reproduces(smaller: Candidate, moved: np.ndarray, larger: Candidate, own: np.ndarray) -> bool:
+    pair = ((smaller, moved), (larger, own))
+    start, end = larger.rows["start"], np.minimum(larger.rows["end"], FAR)
+    start = np.where(end == FAR, FAR / 2, start)
+    cuts = np.hstack([c.layout.timeline.edges + shift[:, None] for c, shift in pair])
+    cuts = np.sort(np.clip(cuts, start[:, None], end[:, None]), axis=1)
+    row, piece = np.nonzero(np.diff(cuts) > 100 * larger.layout.timeline.slack.max())
+    middle = (cuts[row, piece] + cuts[row, piece + 1]) / 2
+    (inner_cells, inner), (cells, slopes) = (
+        _log_hazard_parts(c, row, middle - s[row]) for c, s in pair
+    )
+
+    rng = np.random.default_rng(0)
+    target = rng.normal(size=smaller.layout.n_hazards)[inner_cells]
+    target += rng.normal(size=len(inner)) @ inner
+    counts = np.maximum(np.bincount(cells), 1)
+    within = np.vstack([slopes, target])
+    for values in within:
+        values -= (np.bincount(cells, values) / counts)[cells]
+    within[np.abs(within).max(axis=1) < 1e-7] = 0.0
+    slopes, target = within[:-1], within[-1]
+    if len(slopes):
+        used = np.ones((1, len(target)))
+        slopes = whitening(slopes[None], used, slopes.any(axis=1)[None]).transform[0].T @ slopes
+        target = target - np.linalg.lstsq(slopes.T, target)[0] @ slopes
+    return bool(np.abs(target).max() < 1e-5)
+
+
+def _log_hazard_parts(
+    candidate: Candidate, row: np.ndarray, time: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """For every cause and stretch: its baseline term, and its slopes by the effects."""
+    layout, rows, basis = candidate
+    cell = rows["stratum"][row] * len(layout.timeline) + layout.timeline.ending(time)
+    baseline = np.arange(layout.effects.n_causes) % layout.effects.n_baselines
+    mapping = layout.effects.map(basis["transform"], basis["active"])[0]
+    slopes = (mapping.mT @ (basis["transform"][0].T @ rows["x"]))[..., row]
+    return (baseline[:, None] * layout.n_cells + cell).ravel(), np.hstack(list(slopes))

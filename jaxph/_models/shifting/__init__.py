@@ -1,0 +1,1 @@
+"""Time shifts: which rows they move, the search for the best, and their profile."""

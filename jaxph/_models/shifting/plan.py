@@ -1,0 +1,150 @@
+"""The argument `shift`, and the levels that it applies to."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from jaxph import _limits
+from jaxph._data.levels import Level, find_levels, match_levels, plain_level
+from jaxph._data.table import Table
+from jaxph._errors import DataError, suggestion
+from jaxph._limits import check_limit
+from jaxph._models.shifts import Shift, is_finite
+from jaxph._solvers.shapes import Arrays
+
+Shifts = Shift | dict[str, dict[Level, float]] | None
+
+
+def checked_shift(shift: Any) -> Shifts:
+    """The argument `shift`, as a copy that the caller cannot change."""
+    if shift is None or isinstance(shift, Shift):
+        return shift
+    valid = isinstance(shift, Mapping) and all(
+        isinstance(name, str) and isinstance(sizes, Mapping) and all(map(is_finite, sizes.values()))
+        for name, sizes in shift.items()
+    )
+    if not valid:
+        raise DataError(
+            "shift must be Shift(columns) to estimate shifts, or give each a finite size, as in "
+            '{"education": {"higher": 2}}.'
+        )
+    return {
+        name: {plain_level(level): float(size) for level, size in sizes.items()}
+        for name, sizes in shift.items()
+    } or None
+
+
+def shift_columns(shift: Shifts) -> list[str]:
+    """The columns that `shift` reads."""
+    return list(shift.columns if isinstance(shift, Shift) else shift or ())
+
+
+@dataclass(frozen=True)
+class ShiftPlan:
+    """Every level of every column has a place in one vector of shifts."""
+
+    shift: Shifts
+    levels: list[list[Level]]
+
+    @classmethod
+    def learn(cls, shift: Shifts, table: Table) -> tuple["ShiftPlan", np.ndarray]:
+        """The plan, and the rows' places (column, row) in the vector."""
+        found = [find_levels(table[name]) for name in shift_columns(shift)]
+        plan = cls(shift, [levels for _, levels in found])
+        check_limit(len(plan.column), _limits.LEVELS, "Levels to shift", "Group them first.")
+        if plan.estimated:
+            count = len(plan.column) - len(found)
+            check_limit(count, _limits.SHIFTS, "Shifts to estimate", "Group the levels first.")
+        return plan, plan._places([codes for codes, _ in found], len(table))
+
+    @property
+    def estimated(self) -> bool:
+        """Whether the shifts are searched for."""
+        return isinstance(self.shift, Shift)
+
+    @cached_property
+    def column(self) -> np.ndarray:
+        """The column that each place belongs to."""
+        return np.repeat(np.arange(len(self.levels)), [len(levels) for levels in self.levels])
+
+    @cached_property
+    def keys(self) -> pd.DataFrame:
+        """The `column` and `level` of each place."""
+        names = np.array(shift_columns(self.shift), dtype=object)[self.column]
+        levels = pd.Series([level for levels in self.levels for level in levels], dtype=object)
+        return pd.DataFrame({"column": names, "level": levels})
+
+    @cached_property
+    def terms(self) -> list[str]:
+        """The names of estimated shifts."""
+        pairs = zip(shift_columns(self.shift), self.levels, strict=True)
+        names = [f"shift:{name}[{level}]" for name, levels in pairs for level in levels]
+        return names if self.estimated else []
+
+    @cached_property
+    def given(self) -> np.ndarray:
+        """The fixed shifts; NaN for a level that is not named."""
+        sizes = np.full(len(self.column), np.nan)
+        for i, (name, named) in enumerate(
+            self.shift.items() if isinstance(self.shift, dict) else ()
+        ):
+            levels = self.levels[i]
+            for level, size in named.items():
+                found = [j for j, known in enumerate(levels) if _same_level(known, level)]
+                if not found:
+                    offer = suggestion(level, levels, "levels")
+                    raise DataError(f"{name!r} has no level {level!r} to shift. {offer}")
+                sizes[np.searchsorted(self.column, i) + found[0]] = size
+        return sizes
+
+    @property
+    def extent(self) -> tuple[float, float]:
+        """The least and greatest total shift that a row can have."""
+        if isinstance(self.shift, Shift):
+            low, high = np.multiply(self.shift.within, len(self.levels))
+            return min(low, 0.0), max(high, 0.0)
+        by_column = [np.nan_to_num(self.given)[self.column == i] for i in range(len(self.levels))]
+        return sum(map(np.min, by_column), 0.0), sum(map(np.max, by_column), 0.0)
+
+    def first_basis(self, places: np.ndarray, table: Table) -> Arrays:
+        """Each group's "shift", the levels that it has, and those whose shift is "movable"."""
+        seen = np.full((table.account.n_groups, len(self.column)), table.groups is None)
+        if table.groups is not None:
+            seen[table.groups, places] = True
+        movable = seen & self.estimated
+        for i in range(len(self.levels)):
+            movable[np.arange(len(seen)), (seen & (self.column == i)).argmax(axis=1)] = False
+        return {"shift": np.nan_to_num(self.given)[None], "seen_shift": seen, "movable": movable}
+
+    def match(self, table: Table, seen: np.ndarray) -> np.ndarray:
+        """The places of new rows."""
+        names = shift_columns(self.shift)
+        table.refuse_missing(names)
+        codes = [
+            match_levels(table, table[name], self.levels[i], name, seen[self.column == i])
+            for i, name in enumerate(names)
+        ]
+        return self._places(codes, len(table))
+
+    def _places(self, codes: list[np.ndarray], n_rows: int) -> np.ndarray:
+        firsts = np.searchsorted(self.column, np.arange(len(codes)))
+        return (np.reshape(codes, (len(codes), n_rows)) + firsts[:, None]).astype(np.int32)
+
+
+def row_shifts(shift: np.ndarray, places: np.ndarray) -> np.ndarray:
+    """Each row's total shift (fit, row), from `shift` (fit, place) and (fit, column, row)."""
+    if len(places) == 1:
+        return shift[:, places[0]].sum(axis=1)
+    return np.take_along_axis(shift[:, None], places, axis=2).sum(axis=1)
+
+
+def _same_level(known: Level, named: Level) -> bool:
+    """A command line can name a number or a boolean only by its text."""
+    if known == named or isinstance(known, str) == isinstance(named, str):
+        return known == named
+    text, value = (known, named) if isinstance(known, str) else (named, known)
+    return str(text).casefold() in (str(value).casefold(), format(value, "g"))

@@ -1,0 +1,63 @@
+"""Records as a table of events and exposure."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from jaxph import _limits
+from jaxph._data.frames import beside_keys
+from jaxph._data.notes import with_notes
+from jaxph._errors import DataError
+from jaxph._limits import check_limit
+from jaxph._models.observed import read_observed
+from jaxph._models.piecewise_form.breaks import checked_breaks, choose_breaks, cut_to_breaks
+from jaxph._models.piecewise_form.cells import cell_totals, exposure_by_cell, locate_records
+from jaxph._models.piecewise_form.strata import Strata
+
+
+def tabulate(
+    formula: str,
+    data: Any,
+    *,
+    breaks: Sequence[float] | int,
+    completed: bool = False,
+    weights: str | None = None,
+    censored: Any = None,
+) -> pd.DataFrame:
+    """`start, end, events, exposure` for each interval and each combination of the columns named.
+
+    The formula is `Surv(...) ~ columns`. Several causes get a column each, in place of `events`.
+    With `completed`, exits are in completed units: one at 4 is taken to be at 4.5, in [4, 5).
+    """
+    table, rows, causes, columns, is_table = read_observed(formula, data, weights, censored)
+    if is_table:
+        raise DataError("tabulate takes records, Surv(...). These rows are a table already.")
+    if completed:
+        problem = "With completed=True an exit is a whole number of units, but it is not"
+        table.refuse(rows["end"] % 1 != 0, problem, "Round them down, or leave out completed.")
+        rows["end"] = rows["end"] + 0.5
+    own = choose_breaks(checked_breaks(breaks), table, rows, False)
+    rows = table.compact(cut_to_breaks(own, table, rows))
+    strata, stratum = Strata.learn(columns, table)
+    n_cells, weight = len(strata) * len(own), rows["weight"][None]
+    check_limit(n_cells, _limits.PREDICTIONS, "Cells in the table", "Group the columns' values.")
+    located = locate_records(own, stratum[None], rows["start"][None], rows["end"][None])
+    events = cell_totals(located["exit_cell"], rows["events"] * weight, n_cells)
+    exposure = exposure_by_cell(own, located, weight * (rows["end"] > rows["start"]), n_cells)[0]
+    cell = np.flatnonzero((exposure > 0) | events.any(axis=0))
+    counts = events[:, cell].astype(int) if (events % 1 == 0).all() else events[:, cell]
+    names = ["events"] if causes is None else [_cause_column(cause) for cause in causes]
+    result = {
+        "start": own.edges[cell % len(own)],
+        "end": own.edges[cell % len(own) + 1],
+        **dict(zip(names, counts, strict=True)),
+        "exposure": exposure[cell],
+    }
+    return with_notes(beside_keys(strata.keys(cell // len(own)), result), table.account.notes(0))
+
+
+def _cause_column(cause: object) -> str:
+    usable = isinstance(cause, str) and cause not in ("start", "end", "exposure")
+    return str(cause) if usable else f"events_{cause}"
