@@ -1,6 +1,7 @@
 """read_table against pandas.read_csv on a clean CSV of a million rows."""
 
 import tempfile
+from functools import partial
 from pathlib import Path
 
 import numpy as np
@@ -31,8 +32,10 @@ def main() -> None:
     with tempfile.TemporaryDirectory() as folder:
         path = Path(folder) / "records.csv"
         records().to_csv(path, index=False)
-        theirs, expected = timed(lambda: pd.read_csv(path), repeats=9)
-        ours, frame = timed(lambda: read_table(path), repeats=9)
+        expected, frame = pd.read_csv(path), read_table(path)
+        # The readers take turns, so that a busy moment of the machine slows both.
+        readers = [partial(read, path) for read in (read_table, pd.read_csv)]
+        ours, theirs = np.median([[timed(read)[0] for read in readers] for _ in range(15)], axis=0)
     pd.testing.assert_frame_equal(frame, expected, check_exact=True)
     compare(f"Read {ROWS:,} rows", ours, f"pandas {pd.__version__} read_csv", theirs)
     if ours > SLOWEST_ALLOWED * theirs:

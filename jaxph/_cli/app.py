@@ -40,7 +40,8 @@ def _print_version(asked: bool) -> None:
 @app.callback()
 def _options(
     version: Annotated[
-        bool, typer.Option("--version", callback=_print_version, help="Show the version.")
+        bool,
+        typer.Option("--version", metavar="", callback=_print_version, help="Show the version."),
     ] = False,
 ) -> None:
     """Options that come before any command."""
@@ -71,7 +72,8 @@ def run(arguments: Sequence[str]) -> int:
         # typer's usage errors have no public class that all its versions share.
         if hasattr(error, "format_message"):
             path = getattr(getattr(error, "ctx", None), "command_path", "jaxph")
-            terminal.tell("Error", f"{error.format_message().rstrip('.')}. See '{path} --help'.")
+            problem = error.format_message().rstrip(".")
+            terminal.tell("Error", f"{problem}{'.' * (problem[-1] != '?')} See '{path} --help'.")
             return _BAD_USAGE
         if sys.flags.dev_mode:
             raise

@@ -17,7 +17,7 @@ def option(metavar: str, text: str, panel: str | None = None) -> Any:
 
 def switch(flag: str, text: str, panel: str | None = None) -> Any:
     """An option that takes no value."""
-    return typer.Option(flag, help=text, rich_help_panel=panel)
+    return typer.Option(flag, metavar="", help=text, rich_help_panel=panel)
 
 
 Data = Annotated[

@@ -13,3 +13,15 @@ def use_cache() -> None:
     except (DataError, RuntimeError) as error:  # The second means that there is no home folder.
         advice = "XDG_CACHE_HOME sets its place."
         terminal.tell("Note", f"Going on without the compilation cache. {error} {advice}")
+
+
+def cache_advice(warning: str) -> str | None:
+    """One message in place of JAX's warning on each entry that it cannot read or write."""
+    if "persistent compilation cache" not in warning:
+        return None
+    import jax
+
+    return (
+        f"The compilation cache {jax.config.jax_compilation_cache_dir!r} is damaged, full or "
+        "read-only. That costs only time, and the folder is safe to delete."
+    )

@@ -16,18 +16,24 @@ from jaxph._errors import DataError, suggestion
 
 def model_columns(model: Any) -> list[str]:
     """The columns that a model's formula and arguments name."""
-    left, right = split_formula(model.formula)
+    left = split_formula(model.formula)[0]
     sizes = [getattr(model, name) for name in ("exposure", "trials", "sd") if hasattr(model, name)]
     if sizes:
         parts = [Expression.parse(left)]
     else:
         outcome = parse_outcome(left)
         parts = [*outcome.arguments.values(), *outcome.events]
-    sides = (right, getattr(model, "inflation", "1").strip().lstrip("~"))
-    names = [name for part in (*parts, *map(parse_terms, sides)) for name in part.columns]
+    others = filter(None, [*sizes, getattr(model, "period", None)])
+    return [*(name for part in parts for name in part.columns), *covariates(model), *others]
+
+
+def covariates(model: Any) -> list[str]:
+    """The columns that every prediction from a model needs."""
+    inflation = getattr(model, "inflation", "1").strip().lstrip("~")
+    sides = map(parse_terms, (split_formula(model.formula)[1], inflation))
     strata, shift = getattr(model, "strata", None) or (), getattr(model, "shift", None) or ()
-    others = [*sizes, getattr(model, "period", None), *strata, *getattr(shift, "columns", shift)]
-    return [*names, *filter(None, others)]
+    names = [name for terms in sides for name in terms.columns]
+    return [*names, *strata, *getattr(shift, "columns", shift)]
 
 
 def respelled(frame: pd.DataFrame, names: Iterable[str | None]) -> pd.DataFrame:

@@ -9,6 +9,7 @@ from typing import Any, get_args
 import typer
 
 from jaxph._cli import terminal
+from jaxph._cli.cache import cache_advice
 from jaxph._cli.destinations import check_destinations
 from jaxph._cli.output import Output, output_options
 from jaxph._cli.result import Result
@@ -87,7 +88,18 @@ def _carry_out(function: Command, given: dict[str, Any], output: Output) -> None
             raise type(error)(in_flags(str(error), given)) from error
         finally:
             # Before an error, the notes so far often explain it.
-            texts = {str(each.message): each.category is DataWarning for each in caught}
-            for text, is_note in texts.items():
-                if text not in notes:
-                    terminal.tell("Note" if is_note else "Warning", in_flags(text, given))
+            _tell_the_rest(caught, notes, given)
+
+
+def _tell_the_rest(
+    caught: list[warnings.WarningMessage], told: list[str], given: dict[str, Any]
+) -> None:
+    lines = []
+    for each in caught:
+        text = str(each.message)
+        if each.category is DataWarning:
+            lines += [("Note", in_flags(text, given))] * (text not in told)
+        else:
+            lines.append(("Warning", cache_advice(text) or text))
+    for line in dict.fromkeys(lines):
+        terminal.tell(*line)

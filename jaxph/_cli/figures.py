@@ -26,7 +26,10 @@ def draw_rows(
 
     rows = table[["estimate", "lower", "upper"]].assign(term=_labels(table, keys))
     # A limit of 0 has no place on the log scale of ratios.
-    forest(rows, plain(label), ratios and not (rows["lower"] <= 0).any(), ax)
+    ratios = ratios and not (rows["lower"] <= 0).any()
+    forest(rows, plain(label), ratios, ax)
+    if not ratios:
+        ax.ticklabel_format(axis="x", scilimits=(-2, 6))
 
 
 def draw_curves(table: "pd.DataFrame", keys: Sequence[str], label: str, ax: Any) -> None:
@@ -36,3 +39,5 @@ def draw_curves(table: "pd.DataFrame", keys: Sequence[str], label: str, ax: Any)
     rows = table[["time", "estimate", "lower", "upper"]].assign(series=_labels(table, keys))
     check_limit(rows["series"].nunique(), _MOST_CURVES, "Curves in a figure", "Give fewer rows.")
     curves(rows.sort_values("time", kind="stable"), None, "time", label, ax=ax)
+    for line in ax.lines:  # Only the marked points were computed.
+        line.set(marker="o", markersize=3)

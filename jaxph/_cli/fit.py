@@ -24,7 +24,7 @@ Example:
 )
 
 _TABLES = ("estimates", "statistics", "bootstrap")
-_CURVES = ("survival", "hazard", "cumulative_hazard")
+_CURVES = ("survival", "hazard", "incidence")
 _FIGURES = ("forest", "bootstrap")
 _PIECEWISE_TABLES = (*_TABLES, "baseline", "shifts")
 _regression = add_command(app, tables=_TABLES, figures=_FIGURES)
@@ -52,7 +52,7 @@ def piecewise(data: Data, formula: Formula, intervals: Intervals, fitting: Fitti
     return fitting.run(data, build, intervals.fixed_shifts)
 
 
-@add_command(app, tables=_PIECEWISE_TABLES, figures=("incidence", *_CURVES, "shifts", *_FIGURES))
+@add_command(app, tables=_PIECEWISE_TABLES, figures=(*_CURVES, "shifts", *_FIGURES))
 def competing(
     data: Data,
     formula: Formula,

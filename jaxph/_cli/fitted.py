@@ -14,6 +14,7 @@ from jaxph._errors import ConvergenceError, DataError, counted
 from jaxph._inference.display import figure_kinds
 from jaxph._inference.fit import Fit
 from jaxph._inference.fits import Fits
+from jaxph._models.shifts import Shift
 from jaxph._report.document import Document
 
 _STATISTICS = ("n_rows", "n_params", "loglik", "deviance", "pearson", "df_resid", "aic", "bic", "q")
@@ -23,18 +24,20 @@ _MOST_GROUPS_WITH_NOTES = 100
 def of_fit(fit: Fit, level: float) -> Result:
     """One fit."""
     found = {name: value for name in _STATISTICS if (value := getattr(fit, name)) is not None}
+    document = fit._document(level)
     tables = {
         "estimates": fit.summary(level).reset_index(),
-        **_piecewise_tables(fit, level),
+        **({} if fit.breaks is None else {"baseline": fit.baseline(level)}),
+        **{"shifts": table for table in _shifts(document).values()},
         "statistics": pd.DataFrame([{"status": fit.status, **found}]),
     }
     kinds = zip(figure_kinds(fit), fit._figures().items(), strict=True)
-    return Result(fit._document(level), tables, {kind: Figure(*pair) for kind, pair in kinds})
+    return Result(document, tables, {kind: Figure(*pair) for kind, pair in kinds})
 
 
-def _piecewise_tables(fit: Fit, level: float) -> dict[str, pd.DataFrame]:
-    tables = {} if fit.breaks is None else {"baseline": fit.baseline(level)}
-    return tables if (shifts := fit.shifts) is None or shifts.empty else tables | {"shifts": shifts}
+def _shifts(document: Document) -> dict[str, pd.DataFrame]:
+    """The table of shifts, if any. Unlike `Fit.shifts`, it has the document's confidence level."""
+    return {title: table for title, table in document.tables.items() if "shifts" in title.lower()}
 
 
 def of_bootstrap(fit: Fit, *, level: float, method: str, **options: Any) -> Result:
@@ -51,9 +54,8 @@ def of_q_test(fit: Fit, **options: Any) -> Result:
     test = fit.q_test(**options)
     row = {name: getattr(test, name) for name in ("statistic", "bound", "p_value", "failed")}
     table, document = pd.DataFrame([row]), test._document()
-    facts = [f"Q test: {fact}" for fact in document.facts]
     heading = f"Q test, with its {options['level'] * 100:g}% bound"
-    document = Document("", facts, {heading: table}, notes=document.notes)
+    document = Document("", document.facts, {heading: table}, notes=document.notes)
     return Result(document, {"q_test": table}).with_figure("q_test", "Q test", test.plot)
 
 
@@ -66,15 +68,16 @@ def of_groups(fits: Fits, level: float, analyses: Sequence[Callable[[Fit], Resul
     document = replace(document, notes=document.notes + _notes_by_group(fits, statistics))
     result = Result(document, {"estimates": estimates, "statistics": statistics})
     result = _with_forest(result, fits, estimates)
-    if getattr(fits._model, "shift", None):
-        analyses = [_of_shifts, *analyses]
+    if isinstance(getattr(fits._model, "shift", None), Shift):
+        analyses = [partial(_of_shifts, level=level), *analyses]
     for analysis in analyses:
         result = result.joined(_for_each(fits, statistics, analysis))
     return result
 
 
-def _of_shifts(fit: Fit) -> Result:
-    return Result(Document("", tables={"Shifts": fit.shifts}), {"shifts": fit.shifts})
+def _of_shifts(fit: Fit, level: float) -> Result:
+    tables = _shifts(fit._document(level))
+    return Result(Document("", tables=tables), {"shifts": next(iter(tables.values()))})
 
 
 def _notes_by_group(fits: Fits, statistics: pd.DataFrame) -> list[str]:

@@ -20,7 +20,7 @@ class Intervals:
 
     breaks: Annotated[
         str | None,
-        option("TIMES", "As in 0,12,60,inf. By default, quantiles of the events.", "Model"),
+        option("TIMES", "As in 0,12,60,inf, or how many intervals to choose.", "Model"),
     ] = None
     strata: Annotated[
         list[str] | None, option("COLUMNS", "Give each stratum its own baseline.", "Model")
@@ -43,7 +43,9 @@ class Intervals:
 
     def arguments(self) -> dict[str, Any]:
         """The model's arguments. The levels of fixed shifts are still text."""
-        breaks, strata = numbers("--breaks", self.breaks), items(self.strata) or None
+        counted = re.fullmatch(r"[0-9]{1,9}", self.breaks or "")
+        breaks = int(counted[0]) if counted else numbers("--breaks", self.breaks)
+        strata = items(self.strata) or None
         return {"breaks": breaks, "strata": strata, "shift": self._estimated() or self._fixed()}
 
     def fixed_shifts(self, frame: "pd.DataFrame") -> dict[str, Any]:

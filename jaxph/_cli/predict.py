@@ -72,8 +72,6 @@ def predict(
         --times 12,60,120
       jaxph predict fit.json --new age=70 --new sex=male --quantile 0.5
     """
-    from jaxph._data.frames import beside_keys
-
     method = _method(
         quantile=quantile, life_table=life_table or None, life_expectancy=life_expectancy
     )
@@ -92,15 +90,9 @@ def predict(
     use_cache()
     loaded = jaxph.load(fit)
     rows = _rows(loaded.model, data, new, source)
-    if "without" in options:
-        causes = {str(cause): cause for cause in getattr(loaded._form, "causes", None) or ()}
-        options["without"] = [causes.get(text, text) for text in options["without"]]
     with terminal.status("Predicting"):
         found = getattr(loaded, method)(rows, level=level, **options)
-    columns = {name: values.array for name, values in found.items()}
-    table = beside_keys(rows.loc[found["row"]], columns)
-    keys = list(table.columns[: rows.shape[1]])
-    table = table[["row", *table.columns.drop("row")]]
+    table, keys = _beside_rows(found, rows)
 
     what = (kind or loaded._form.default_kind) if method == "predict" else method
     what = what.replace("_", " ").capitalize()
@@ -126,7 +118,7 @@ def _method(**asked: Any) -> str:
 
 
 def _rows(model: Any, data: str | None, new: list[str] | None, source: Source) -> "pd.DataFrame":
-    from jaxph._cli.columns import model_columns, respelled
+    from jaxph._cli.columns import covariates, model_columns, respelled
 
     if data is not None:
         if new:
@@ -136,7 +128,13 @@ def _rows(model: Any, data: str | None, new: list[str] | None, source: Source) -
     names = model_columns(model)
     rows = respelled(_typed_rows(pairs("--new", new, "age=60,70"), source), names)
     for name in rows.columns.difference(names):
-        raise DataError(f"The model has no column {name!r}. {suggestion(name, names, 'columns')}")
+        offer = suggestion(name, dict.fromkeys(names), "columns")
+        raise DataError(f"The model has no column {name!r}. {offer}")
+    for name in covariates(model):
+        if name not in rows:
+            raise DataError(
+                f"The model needs {name!r}. Give it with --new, or give a file of rows."
+            )
     return rows
 
 
@@ -159,6 +157,15 @@ def _typed_rows(texts: dict[str, str], source: Source) -> "pd.DataFrame":
     options = Options(decimal=".", dates=source.dates, text=tuple(items(source.text)))
     notes: list[str] = []
     return with_notes(typed_frame(grid, options, ",", notes), notes)
+
+
+def _beside_rows(found: "pd.DataFrame", rows: "pd.DataFrame") -> tuple["pd.DataFrame", list[str]]:
+    """The column `row`, that row's own columns, then its predictions; and its own columns' names."""
+    import pandas as pd
+
+    own = rows.loc[found["row"]].set_axis(found.index)
+    own = own.rename(columns={name: f"{name}_new" for name in found})
+    return pd.concat([found["row"], own, found.drop(columns="row")], axis=1), list(own)
 
 
 def _with_figure(result: Result, table: "pd.DataFrame", keys: list[str], what: str) -> Result:

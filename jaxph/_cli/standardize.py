@@ -65,13 +65,11 @@ class Counts:
         return self.source.read(data, self.columns(strata))
 
     def _standard(self, text: str, frame: "pd.DataFrame", strata: list[str]) -> Any:
-        """What --standard stands for: a name, a group of the data or a file."""
-        if re.fullmatch(r"pooled|[a-z]+_\d{4}", text):
+        """What --standard stands for: a name, a group of the data or a file. A word is a name."""
+        if re.fullmatch(r"\w+", text):
             return text
         if "=" in text and not os.path.exists(text):
             return _group("--standard", items([text]), frame)
-        if re.fullmatch(r"\w+", text) and not os.path.exists(text):
-            return text
         return self.source.read_beside(
             text, [*self.columns(strata), *_AGE_BOUNDS, "weight", "rate"]
         )
@@ -82,7 +80,7 @@ class Counts:
         """The table of `function`, whose estimates are `what`."""
         by, strata = items(self.by), options.get("strata", [])
         named = {"strata": "", **options} | {"strata": ", ".join(strata)}
-        facts = "; ".join(f"{k} {v}" for k, v in named.items() if v and isinstance(v, str))
+        facts = "; ".join(f"{k} {v}" for k, v in named.items() if isinstance(v, str) and v)
         if "standard" in options:
             options["standard"] = self._standard(options["standard"], frame, strata)
         counts = {"events": self.events, "exposure": self.exposure, "level": self.level}

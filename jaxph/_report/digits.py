@@ -1,5 +1,7 @@
 """A table's cells as text, with enough digits to publish."""
 
+from collections.abc import Iterator
+
 import numpy as np
 import pandas as pd
 
@@ -19,35 +21,36 @@ def cells(table: pd.DataFrame) -> list[list[str]]:
     to show two digits of the interval's width, so 1.00042 (1.00021, 1.00063) is not three 1s.
     """
     columns = [values for _, values in table.items()]
-    widths = _interval_widths(columns)
-    return [_column(values, widths.get(j)) for j, values in enumerate(columns)]
+    patterns: dict[int, list[str]] = {}
+    for places in _intervals(columns):
+        numbers = np.stack([_numbers(columns[j]) for j in places])
+        with np.errstate(all="ignore"):
+            joint = _patterns(numbers.ravel(), np.tile(numbers[-1] - numbers[-2], len(places)))
+        patterns |= {j: joint[i * len(table) : (i + 1) * len(table)] for i, j in enumerate(places)}
+    return [_column(values, patterns.get(j)) for j, values in enumerate(columns)]
 
 
-def _interval_widths(columns: list[pd.Series]) -> dict[int, np.ndarray]:
-    """The widths of intervals, by the positions of their limits and of their estimates."""
+def _intervals(columns: list[pd.Series]) -> Iterator[list[int]]:
+    """For each interval, the positions of its estimate, if it has one, and of its limits."""
     places = {str(values.name): j for j, values in enumerate(columns) if values.dtype.kind == "f"}
-    widths: dict[int, np.ndarray] = {}
     for name, lower in places.items():
         prefix = name.removesuffix("lower")
         if prefix != name and (upper := places.get(f"{prefix}upper")) is not None:
             estimate = places.get(prefix.rstrip("_") or "estimate", lower - 1)
-            with np.errstate(all="ignore"):
-                width = _numbers(columns[upper]) - _numbers(columns[lower])
-            widths |= dict.fromkeys((estimate, lower, upper), width)
-    return widths
+            yield [estimate, lower, upper] if estimate in places.values() else [lower, upper]
 
 
 def _numbers(values: pd.Series) -> np.ndarray:
     return values.to_numpy(dtype=np.float64, na_value=np.nan) + 0.0  # The sum has no -0.
 
 
-def _column(values: pd.Series, widths: np.ndarray | None) -> list[str]:
+def _column(values: pd.Series, patterns: list[str] | None) -> list[str]:
     if values.dtype.kind != "f":
         return ["" if pd.isna(v) else _label(v) for v in values]
     numbers = _numbers(values)
     if values.name in ("p_value", "homogeneity_p"):
         return ["" if p != p else "<0.0001" if p < 1e-4 else f"{p:.4f}" for p in numbers]
-    pairs = zip(numbers.tolist(), _patterns(numbers, widths), strict=True)
+    pairs = zip(numbers.tolist(), patterns or _patterns(numbers, None), strict=True)
     return ["" if number != number else format(number, pattern) for number, pattern in pairs]
 
 

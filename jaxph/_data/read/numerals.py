@@ -77,11 +77,12 @@ def _all_match(text: pa.Array, pattern: str) -> bool:
 
 def code_among(text: pa.Array, numbers: np.ndarray) -> str | None:
     """A cell that would lose something as a number: a leading zero, or some of its digits."""
-    second = byte_at(text, 1)
-    padded = (second >= ord("0")) & (second <= ord("9"))
+    padded = byte_at(text, 0) == ord("0")
     if padded.any():
-        padded &= byte_at(text, 0) == ord("0")
-    huge = (numbers >= 2**53) | (numbers <= -(2**53))
+        second = byte_at(text, 1)
+        padded &= (second >= ord("0")) & (second <= ord("9"))
+    bounded = numbers.min(initial=0) > -(2**53) and numbers.max(initial=0) < 2**53
+    huge = np.False_ if bounded else (numbers >= 2**53) | (numbers <= -(2**53))
     for suspects, pattern in [(padded, r"^0\d"), (huge, r"^-?\d+$")]:
         if suspects.any():
             cells = text.filter(pa.array(suspects))

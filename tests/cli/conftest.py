@@ -1,0 +1,66 @@
+"""The command line, run in this process in an empty folder."""
+
+import json
+import shlex
+from typing import NamedTuple
+
+import jax
+import pandas as pd
+import pytest
+from jax.experimental.compilation_cache import compilation_cache
+
+from jaxph._cli.app import run
+
+
+class Run(NamedTuple):
+    status: int
+    out: str
+    err: str
+
+
+class Shell:
+    def __init__(self, capture):
+        self._capture = capture
+
+    def __call__(self, line):
+        status = run(shlex.split(line))
+        return Run(status, *self._capture.readouterr())
+
+    def text(self, line):
+        done = self(line)
+        assert done.status == 0, done.err
+        return done.out
+
+    def tables(self, line):
+        """The tables by name, each indexed by term if it has one, and the notes as "notes"."""
+        found = json.loads(self.text(f"{line} --format json"))
+        frames = {name: pd.DataFrame(rows) for name, rows in found["tables"].items()}
+        indexed = {name: f.set_index("term") if "term" in f else f for name, f in frames.items()}
+        return {**indexed, "notes": " ".join(found["notes"])}
+
+    def error(self, line, status=1):
+        """The one message of a command that must fail and print no result."""
+        done = self(line)
+        *notes, message = done.err.splitlines()
+        assert (done.status, done.out) == (status, "")
+        assert all(note.startswith("Note: ") for note in notes)
+        assert message.startswith("Error: ") and "itself failed" not in message
+        return message
+
+
+@pytest.fixture(scope="session")
+def cache_home(tmp_path_factory):
+    return tmp_path_factory.mktemp("cache")
+
+
+@pytest.fixture
+def jaxph(tmp_path, cache_home, monkeypatch, capsys):
+    monkeypatch.chdir(tmp_path)
+    monkeypatch.setenv("XDG_CACHE_HOME", str(cache_home))
+    names = ("jax_compilation_cache_dir", "jax_persistent_cache_min_compile_time_secs")
+    settings = {name: getattr(jax.config, name) for name in names}
+    compilation_cache.reset_cache()
+    yield Shell(capsys)
+    for name, value in settings.items():
+        jax.config.update(name, value)
+    compilation_cache.reset_cache()
