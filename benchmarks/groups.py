@@ -1,12 +1,13 @@
 """One regression for each of many simulated groups shaped like road_deaths, with 7 terms.
 
 jaxph is timed from the data frame to the table of estimates and standard errors. The peer is a
-statsmodels loop over arrays that are made beforehand, untimed. It fits the first `--peer-groups`
-groups, and its time is scaled to all of them: a loop's time is proportional to its length.
+statsmodels loop over arrays that are made beforehand, untimed. For a quick run, `--peer-groups`
+has it fit only the first groups, and scales its time to all of them.
 """
 
 import argparse
 import warnings
+from functools import partial
 
 import numpy as np
 import pandas as pd
@@ -23,14 +24,16 @@ def poisson(y, x, exposure):
 
 
 def negative_binomial(y, x, exposure):
-    return sm.NegativeBinomial(y, x, exposure=exposure).fit(disp=0, method="newton")
+    return sm.NegativeBinomial(y, x, exposure=exposure).fit(disp=0)
 
 
+ROUNDS = 5
 CASES = {
     "poisson": (jp.Poisson, poisson, {}, 1e-5),
     "own_designs": (jp.Poisson, poisson, {"own_times": True}, 1e-5),
     "uneven": (jp.Poisson, poisson, {"uneven": True}, 1e-5),
-    "negative_binomial": (jp.NegativeBinomial, negative_binomial, {"alpha": 0.05}, 1e-5),
+    # statsmodels' default solver for this model, BFGS, stops sooner.
+    "negative_binomial": (jp.NegativeBinomial, negative_binomial, {"alpha": 0.05}, 1e-2),
 }
 
 
@@ -51,15 +54,26 @@ def run(case: str, groups: int, peer_groups: int) -> None:
     data, model = simulate(groups, **options), model_type(FORMULA, exposure="person_years")
     arrays = ready_arrays(data[data["area"] < peer_groups])
     first, _ = timed(lambda: model.fit_by(data, "area").summary())
-    warm, summary = timed(lambda: model.fit_by(data, "area").summary(), repeats=5)
     loop(peer, arrays[:3])
-    theirs, expected = timed(lambda: loop(peer, arrays))
-    theirs *= groups / len(arrays)
+    # The two take turns, so that a change in the machine's load falls on both.
+    ours, parts = [], []
+    for part in np.array_split(np.arange(len(arrays)), ROUNDS):
+        ours.append(timed(lambda: model.fit_by(data, "area").summary(), repeats=2))
+        parts.append(timed(partial(loop, peer, [arrays[i] for i in part])))
+    warm, summary = np.mean([seconds for seconds, _ in ours]), ours[-1][1]
+    theirs = sum(seconds for seconds, _ in parts) * groups / len(arrays)
+    expected = np.concatenate([result for _, result in parts])
 
     found = summary[["estimate", "std_error"]].to_numpy().reshape(groups, -1, 2).mT
     assert np.isfinite(found[:, 0]).all()
-    gaps = np.abs(found[: len(arrays)] - expected) / expected[:, 1:]
-    assert gaps.max() < tolerance, f"The results differ by {gaps.max():.2g} standard errors."
+    gaps = (np.abs(found[: len(arrays)] - expected) / expected[:, 1:]).max(axis=(1, 2))
+    differ = np.flatnonzero(~(gaps < tolerance))
+    if len(differ):
+        logliks = model.fit_by(data, "area").statistics["loglik"].to_numpy()[differ]
+        with warnings.catch_warnings(action="ignore"):
+            assert not (logliks < np.array([peer(*arrays[i]).llf for i in differ]) - 1e-6).any()
+        assert len(differ) < len(arrays) / 100, f"{len(differ)} groups differ."
+        print(f"{case}: in {len(differ)} of {len(arrays):,} groups statsmodels fell short.")
     label = f"{case}, {groups:,} groups, {len(data):,} rows"
     compare(f"{label}, warm", warm, "statsmodels", theirs)
     compare(f"{label}, first call", first, "statsmodels", theirs)

@@ -31,6 +31,12 @@ class Design:
     @classmethod
     def learn(cls, terms: Terms, table: Table) -> tuple["Design", np.ndarray, np.ndarray]:
         """The design, its matrix (column by row), and which levels each group has."""
+        design, values, seen = cls.learn_factors(terms, table)
+        return design, design.fill(values, (len(table),)), seen
+
+    @classmethod
+    def learn_factors(cls, terms: Terms, table: Table) -> tuple["Design", list[Any], np.ndarray]:
+        """`learn`, with each factor's values in place of the matrix, which `fill` makes of them."""
         learned = [learn_factor(expression, table) for expression in terms.factors]
         factors, values = [pair[0] for pair in learned], [pair[1] for pair in learned]
         categorical = tuple(factor.levels is not None for factor in factors)
@@ -41,7 +47,7 @@ class Design:
         for expression, factor in zip(terms.factors, factors, strict=True):
             if not factor.names:
                 table.account.add(f"{expression.text!r} has one level only, so it has no effect.")
-        return design, design._fill(values, len(table)), design._levels_seen(values, table)
+        return design, values, design._levels_seen(values, table)
 
     @classmethod
     def from_state(cls, terms: Terms, state: dict[str, Any]) -> "Design":
@@ -69,15 +75,14 @@ class Design:
         """The columns' names, as formulaic spells them."""
         names = {part: self._names(*part) for block in self.blocks for part in block}
         return [
-            ":".join(names[i, reduced][j] for i, reduced, j in parts) or "Intercept"
-            for parts in self._columns
+            _joined([names[i, reduced][j] for i, reduced, j in parts]) for parts in self._columns
         ]
 
     @cached_property
     def sources(self) -> list[str]:
         """The formula term that each column comes from, such as "sex" for "sex[T.male]"."""
         texts = [expression.text for expression in self.terms.factors]
-        return [":".join(texts[i] for i, _, _ in parts) or "Intercept" for parts in self._columns]
+        return [_joined([texts[i] for i, _, _ in parts]) for parts in self._columns]
 
     def columns_read(self, position: int) -> set[str]:
         """The data columns behind the column at `position`."""
@@ -100,7 +105,7 @@ class Design:
                 self.terms.factors, self.factors, masks, strict=True
             )
         ]
-        return self._fill(values, len(table))
+        return self.fill(values, (len(table),))
 
     def present(self, seen: np.ndarray) -> np.ndarray:
         """Which columns each group would have in a fit of its own, given the levels it has."""
@@ -129,11 +134,12 @@ class Design:
         ends = np.cumsum([len(factor.levels or ()) for factor in self.factors], dtype=int)
         return np.split(seen, ends, axis=-1)[:-1]
 
-    def _fill(self, values: list[Any], n_rows: int) -> np.ndarray:
-        size = len(self._columns) * n_rows
+    def fill(self, values: list[Any], shape: tuple[int, ...]) -> np.ndarray:
+        """The matrix (column, *shape), from each factor's level codes or its list of columns."""
+        size = len(self._columns) * math.prod(shape)
         remedy = "Use fewer levels, or tabulate the rows first."
         check_limit(size, _limits.DESIGN_CELLS, "Rows times columns in the design", remedy)
-        matrix = np.empty((len(self._columns), n_rows))
+        matrix = np.empty((len(self._columns), *shape))
         for row, parts in zip(matrix, self._columns, strict=True):
             columns = [self.factors[i].column(values[i], j, reduced) for i, reduced, j in parts]
             row[:] = columns[0] if columns else 1.0
@@ -152,6 +158,11 @@ class Design:
                     seen.ravel()[first + codes] = True
                     first += len(factor.levels)
         return seen
+
+
+def _joined(names: list[str]) -> str:
+    """The name of a product. A data column called Intercept is kept apart from the constant."""
+    return "`Intercept`" if names == ["Intercept"] else ":".join(names) or "Intercept"
 
 
 @lru_cache(maxsize=256)

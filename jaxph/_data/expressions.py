@@ -70,6 +70,11 @@ class Expression:
         """The column's name, if the expression is no more than a column."""
         return self.node.id if isinstance(self.node, ast.Name) else None
 
+    @property
+    def function(self) -> str | None:
+        """The function's name, if the expression is a call."""
+        return _dotted(self.node.func) if isinstance(self.node, ast.Call) else None
+
     def evaluate(self, table: Table, state: dict[str, Any] | None = None) -> Values:
         """The values for the rows of `table`. Splines and the like keep their knots in `state`."""
         for name in self.columns:

@@ -15,6 +15,9 @@ from jaxph._data.table import Table
 from jaxph._errors import DataError, suggestion
 from jaxph._limits import check_limit
 
+# The square of a product of two covariates must still be a number.
+_LARGEST = 1e75
+
 
 @dataclass(frozen=True)
 class Factor:
@@ -123,5 +126,8 @@ def _numeric_columns(result: Any, name: str, table: Table) -> dict[str, np.ndarr
     else:
         columns = {name: table.numbers(values, name)}
     for numbers in columns.values():
-        table.refuse(~np.isfinite(numbers), f"{name!r} is not finite", "Correct or remove them.")
+        if not -_LARGEST < numbers.min(initial=0) <= numbers.max(initial=0) < _LARGEST:
+            fix = "Correct or remove them."
+            table.refuse(~np.isfinite(numbers), f"{name!r} is not finite", fix)
+            table.refuse(np.abs(numbers) >= _LARGEST, f"{name!r} is too large", "Change its unit.")
     return columns

@@ -84,10 +84,11 @@ def estimate_groups(
     order = np.argsort(sample.groups, kind="stable")
     counts = np.bincount(sample.groups)
     firsts = np.cumsum(counts) - counts
+    example = form.unpacked(sample.take([0]).batch())
     plan = [
         (members[part], size)
         for size, members in _buckets(counts)
-        for part in split_evenly(len(members), fits_per_block(form, sample.rows, size))
+        for part in split_evenly(len(members), fits_per_block(form, example, size))
     ]
 
     def gather(members: np.ndarray, size: int) -> Arrays:
@@ -103,10 +104,13 @@ def estimate_groups(
             yield form, gather(members, size), take_fits(basis, members), solver, weighting
 
     sizes = [len(members) for members, _ in plan]
-    parts = run_blocks(
-        estimate, blocks(), sizes, label="Fitting groups", executor=executor, progress=progress
-    )
+    options: dict[str, Any] = {"executor": executor, "progress": progress}
+    parts = run_blocks(_estimate_block, blocks(), sizes, label="Fitting groups", **options)
     return np.concatenate([members for members, _ in plan]), Estimates.join(parts)
+
+
+def _estimate_block(form: Form, rows: Arrays, *others: Any) -> Estimates:
+    return estimate(form, form.unpacked(rows), *others)
 
 
 def _buckets(counts: np.ndarray) -> list[tuple[int, np.ndarray]]:

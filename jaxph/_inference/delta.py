@@ -86,9 +86,15 @@ def delta_method(fit: "Fit", fn: Callable[[Any], Any], level: float) -> Derived:
         result = function(dict(zip(params.index, values, strict=True)))
         return result, result
 
-    with jax.enable_x64(True):
-        by_term, found = jax.jacrev(twice, has_aux=True)(list(params.to_numpy()))
-    value, slopes = np.asarray(found), np.stack([np.asarray(part) for part in by_term], axis=1)
+    def at(values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        with jax.enable_x64(True):
+            by_term, found = jax.jacrev(twice, has_aux=True)(list(values))
+        return np.asarray(found), np.stack([np.asarray(part) for part in by_term], axis=1)
+
+    value, slopes = at(params.to_numpy())
+    if (endless := ~np.isfinite(params.to_numpy())).any():
+        # At an infinite or aliased term, slopes do not show which results lean on it.
+        slopes = at(np.where(endless, 0.5, params))[1]
     held = fit._estimates.basis.get("fixed", np.zeros((1, len(fit._form.terms)), dtype=bool))
     slopes[:, held[0, fit._shown]] = 0
     used = (slopes != 0).any(axis=0)

@@ -253,19 +253,20 @@ class Fit(Displayed):
         strata: str | Sequence[str],
         standard: Any,
         by: str | Sequence[str] | None = None,
+        ages: Any = None,
         per: float = 1,
         average: str = "rate",
         level: float = 0.95,
     ) -> pd.DataFrame:
         """Fitted rates averaged over a standard population, for each group of `new`.
 
-        `new` has one row for each group and stratum. `standard` is as in `standardize_direct`,
-        or "equal". `average="log"` averages the log rates.
+        `new` has one row for each group and stratum. `standard` is a built-in name, "pooled",
+        "equal", or a table with the `strata` columns and `weight`. `ages`, such as "65+", keeps
+        that range alone. `average="log"` averages the log rates.
         """
         options = {"strata": names_of(strata), "standard": standard, "by": names_of(by)}
-        quantity = self._form.extra(
-            "standardized_rates", self, table=_new_rows(new), per=per, average=average, **options
-        )
+        options |= {"ages": ages, "per": per, "average": average}
+        quantity = self._form.extra("standardized_rates", self, table=_new_rows(new), **options)
         return with_intervals(quantity, self._estimates, level)
 
     @property

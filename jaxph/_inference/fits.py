@@ -1,6 +1,7 @@
 """The fits of many groups. They stay as arrays until one is asked for."""
 
 from collections.abc import Iterator, Mapping
+from dataclasses import replace
 from functools import cached_property
 from typing import TYPE_CHECKING, Any
 
@@ -108,6 +109,8 @@ class Fits(Displayed, Mapping[Any, Fit]):
             raise error(f"The group {key!r} failed. {self._reason(group)}")
         order, ends = self._row_order
         sample = self._sample.take(order[ends[group] : ends[group + 1]])
+        rows = {name: values[0] for name, values in self._form.unpacked(sample.batch()).items()}
+        sample = replace(sample, rows=rows)
         estimates, notes = self._estimates.take([self._places[group]]), self._account.notes(group)
         return Fit(self._model, self._form, estimates, self._weighting, notes, sample, self._solver)
 

@@ -55,6 +55,10 @@ class Form(ABC):
 
     # Fitting
 
+    def unpacked(self, rows: Arrays) -> Arrays:
+        """A batch of groups' rows, complete, where `Model._read` kept them in a smaller form."""
+        return rows
+
     @abstractmethod
     def problem(self, rows: Arrays, basis: Arrays) -> tuple[Problem, Arrays]:
         """The problem to solve, and the completed basis.

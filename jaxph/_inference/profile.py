@@ -13,6 +13,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxph._data.notes import warn
 from jaxph._errors import ConvergenceError, DataError
 from jaxph._inference.scales import SCALES, critical_value
 from jaxph._solvers.kernel import Kernel, Quadratic, Sweep
@@ -68,6 +69,8 @@ def profile_interval(fit: "Fit", term: int, level: float) -> tuple[float, float]
         raise DataError("A profile likelihood does not hold under survey weights. Use summary().")
     if (own := form.own_profile(fit, term, level)) is not None:
         return own
+    if fit._weighting.is_sandwich:
+        warn("A profile ignores robust and clustered errors. summary() uses them.")
     basis = estimates.basis
     if basis["aliased"][0, term] or ("fixed" in basis and basis["fixed"][0, term]):
         raise DataError(f"{name!r} was not estimated: it is aliased or fixed.")
@@ -94,6 +97,10 @@ class _Path:
         self._centre, self._direction = values[0, term], slopes[:, term]
         self._unit = fit._terms.errors[0, term]
         start = estimates.theta
+        if self._unit > 0 and fit._form.unit_coordinates:
+            # Others may leave their limits as this term moves, but not from so flat a start.
+            afresh = problem.free & (np.isinf(start) | estimates.flat.any())
+            start = np.where(afresh, problem.start, start)
         if not self._unit > 0:
             self._unit = np.linalg.norm(self._direction) or 1.0
             moves = self._direction != 0

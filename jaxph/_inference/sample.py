@@ -56,6 +56,10 @@ class Weighting:
         if (name := self.survey_weights if self.is_survey else self.weights) is not None:
             rows["weight"] = table.amounts(table[name], name)
             table.leave_out(rows["weight"] == 0, f"in which {name!r} is 0")
+        if self.is_survey:  # Their scale means nothing, so each group's have a mean of 1.
+            totals = table.total(rows["weight"])
+            scales = table.total(table.used) / np.where(totals > 0, totals, 1.0)
+            rows["weight"] = rows["weight"] * scales[0 if table.groups is None else table.groups]
         if self.cluster is not None:
             rows["cluster"] = find_levels(table[self.cluster])[0].astype(np.int32)
         return rows

@@ -51,6 +51,21 @@ def whitened(x: np.ndarray, transform: np.ndarray) -> np.ndarray:
     return result
 
 
+def with_null_vectors(x: np.ndarray, weight: np.ndarray, found: Whitening) -> np.ndarray:
+    """The transform, its unused columns holding the combinations of `x` that are 0 in every row.
+
+    A new row for which one of them is not 0 lies outside what the data can tell.
+    """
+    transform, fits = found.transform.copy(), np.flatnonzero(~found.free.all(axis=1))
+    used = weight[fits] > 0
+    x = (x if len(x) == 1 else x[fits]) * (used / np.sqrt(used.sum(axis=1, keepdims=True)))[:, None]
+    null = np.eye(x.shape[1]) - transform[fits] @ (transform[fits].mT @ x @ x.mT)
+    lengths = np.linalg.norm(x, axis=2)[:, None]
+    null /= np.where(lengths > 0, lengths, 1.0)
+    transform[fits] = np.where(found.free[fits, None], transform[fits], null)
+    return transform
+
+
 def spans(x: np.ndarray, others: np.ndarray) -> bool:
     """Whether every column of `others` is a combination of those of `x`; both (column, row)."""
     everywhere = np.ones((1, x.shape[1]))

@@ -7,6 +7,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 from jax import Array
 
+from jaxph._data.design import Design
 from jaxph._data.expressions import Expression
 from jaxph._data.table import Table
 from jaxph._errors import DataError
@@ -34,10 +35,13 @@ class LeastSquaresForm(RegressionForm):
     """A row's size is its standard deviation. The solver sees the outcome in a "unit" near 1."""
 
     kernel = LinearKernel(_loglik, ("x",))
-    ratio_name = ""
     kinds = {"mean": False, "rate": False}  # noqa: RUF012
     unit_mean = _mean
     mean_scale = "identity"
+
+    def __init__(self, outcome: Expression, size: str | None, designs: dict[str, Design]) -> None:
+        self.ratio_name = "ratio" if outcome.function in ("log", "np.log") else ""
+        super().__init__(outcome, size, designs)
 
     @staticmethod
     def read_outcome(table: Table, y: Expression, sizes: np.ndarray, size: str | None) -> Any:

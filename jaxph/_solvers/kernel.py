@@ -82,6 +82,8 @@ class LinearKernel(Kernel):
 
     function: Callable[[tuple[Array, ...], Arrays], Array]
     designs: tuple[str | None, ...]
+    # Whether to multiply the columns in pairs first, which pays where many fits share them.
+    in_pairs: bool = False
 
     def _matrices(self, rows: Arrays) -> list[Array]:
         ones = jnp.ones((1, len(rows["weight"])))
@@ -93,6 +95,9 @@ class LinearKernel(Kernel):
             predictors.append(theta[first : first + len(matrix)] @ matrix)
             first += len(matrix)
         return tuple(predictors)
+
+    def _cross(self, left: Array, weight: Array, right: Array) -> Array:
+        return (left[:, None] * right) @ weight if self.in_pairs else (left * weight) @ right.T
 
     def loglik(self, params: Array, rows: Arrays, shared: Arrays) -> Array:
         return self.function(self._predictors(params, self._matrices(rows)), rows)
@@ -119,7 +124,7 @@ class LinearKernel(Kernel):
                 first = along(i, lambda *at: self.function(at, rows))
                 for j in range(i + 1):
                     (terms, slope), (_, curve) = along(j, first)(*predictors)
-                    blocks[i][j] = (matrices[i] * weighted(-curve, weight)) @ matrices[j].T
+                    blocks[i][j] = self._cross(matrices[i], weighted(-curve, weight), matrices[j])
                     if j < i:
                         blocks[j][i] = blocks[i][j].T
                 slopes.append(matrices[i] @ weighted(slope, weight))

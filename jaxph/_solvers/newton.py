@@ -19,6 +19,8 @@ _RIDGE = 1e-13
 _SUBSAMPLE_CHUNKS = 24
 # A subsample that takes longer than this is separated, and would give a wild start.
 _SUBSAMPLE_STEPS = 12
+# Up to this many rows times parameters, a fit takes far less time than its compilation.
+_BRIEF_CELLS = 50_000
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -38,11 +40,12 @@ class Newton(Solver):
 
     def _solve(self, problem: Problem) -> Solution:
         rows = problem.padded_rows()
+        brief = problem.n_fits == 1 and rows["weight"].size * problem.start.size <= _BRIEF_CELLS
 
         def run(start: np.ndarray, stride: int, max_steps: int) -> Solution:
             settings = Settings(problem.n_rows, stride, int(max_steps), float(self.tolerance))
             arrays = (rows, problem.shared, {"start": start, "free": problem.free})
-            return map_fits(newton, problem.kernel, arrays, settings)
+            return map_fits(newton, problem.kernel, arrays, settings, brief=brief)
 
         start, stride = problem.start, problem.n_rows // (_SUBSAMPLE_CHUNKS * CHUNK)
         if problem.cold and stride >= 4:

@@ -5,7 +5,7 @@ from abc import ABC, abstractmethod
 from collections.abc import Callable, Hashable
 from dataclasses import dataclass, field
 from enum import IntEnum
-from functools import partial
+from functools import cache, partial
 from typing import Any, ClassVar, NamedTuple
 
 import jax
@@ -80,16 +80,22 @@ class Solver(ABC):
 
 
 def map_fits(
-    function: Callable[..., Any], static: Hashable, arrays: tuple[Arrays, ...], settings: Any = ()
+    function: Callable[..., Any],
+    static: Hashable,
+    arrays: tuple[Arrays, ...],
+    settings: Any = (),
+    *,
+    brief: bool = False,
 ) -> Any:
     """`function(static, settings, *arrays)` for each fit, compiled, as stacked NumPy arrays.
 
     Fits go through `vmap` a fixed number at a time, so one program serves any number of them.
-    The first of `arrays` holds the rows.
+    The first of `arrays` holds the rows. `brief` work is compiled quickly rather than well.
     """
     n_fits = count_fits(*arrays)
     lanes = 1 if n_fits == 1 else _lanes(arrays)
     shapes = tuple((name, v.shape[1:], len(v) > 1) for a in arrays for name, v in a.items())
+    program = _quickly_compiled() if brief and jax.default_backend() == "cpu" else compiled
     parts = []
     with jax.enable_x64(True):
         if n_fits > lanes:
@@ -104,22 +110,35 @@ def map_fits(
                 which = np.minimum(np.arange(first, first + lanes), n_fits - 1)
             block = tuple(take_fits(a, which) for a in arrays)
             with _FirstCall((function, static, lanes, shapes)):
-                result = compiled(function, static, settings, block)
+                result = program(function, static, settings, block)
             parts.append(jax.tree.map(np.asarray, result))
     return jax.tree.map(lambda *pieces: np.concatenate(pieces)[:n_fits], *parts)
 
 
-@partial(jax.jit, static_argnums=(0, 1))
-def compiled(
+def _over_fits(
     function: Callable[..., Any], static: Hashable, settings: Any, arrays: tuple[Arrays, ...]
 ) -> Any:
-    """The one program through which every kernel runs."""
     axes = jax.tree.map(lambda values: None if len(values) == 1 else 0, arrays)
     squeezed = jax.tree.map(lambda values: values[0] if len(values) == 1 else values, arrays)
     one = partial(function, static, settings)
     if count_fits(*arrays) == 1:
         return jax.tree.map(lambda result: result[None], one(*squeezed))
     return jax.vmap(one, in_axes=axes)(*squeezed)
+
+
+# The one program through which every kernel runs.
+compiled = jax.jit(_over_fits, static_argnums=(0, 1))
+
+
+@cache
+def _quickly_compiled() -> Callable[..., Any]:
+    """`compiled`, with options that halve the CPU compiler's time, if this XLA knows them."""
+    options = {"xla_cpu_use_fusion_emitters": False, "xla_backend_optimization_level": 1}
+    try:
+        jax.jit(lambda: (), compiler_options=options).lower().compile()
+    except jax.errors.JaxRuntimeError:
+        return compiled
+    return jax.jit(_over_fits, static_argnums=(0, 1), compiler_options=options)
 
 
 def _lanes(arrays: tuple[Arrays, ...]) -> int:

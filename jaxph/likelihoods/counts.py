@@ -23,7 +23,7 @@ def negative_binomial_kernel(log_mean: ArrayLike, log_alpha: ArrayLike, count: A
     alpha, mean = jnp.exp(log_alpha), jnp.exp(log_mean)
     return (
         _log_rising(count, alpha)
-        + count * (log_mean - jnp.log1p(alpha * mean))
+        + count * (jnp.where(count == 0, 0.0, log_mean) - jnp.log1p(alpha * mean))
         - mean * (1 + _log1p_ratio_less_one(alpha * mean))
     )
 

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
+from numbers import Real
 from typing import Any
 
 import jax
@@ -11,6 +12,8 @@ import pandas as pd
 from jax import Array
 
 from jaxph._data.frames import beside_keys, group_codes
+from jaxph._data.standards import standard_weights
+from jaxph._data.strata import AgeRange, split_strata, strata_columns, within_ages
 from jaxph._data.table import Table
 from jaxph._errors import DataError, check_choice, suggestion
 from jaxph._inference.estimates import Estimates
@@ -55,12 +58,13 @@ def standardized(
     strata: Sequence[str],
     standard: Any,
     by: Sequence[str],
+    ages: AgeRange | None,
     per: float,
     average: str,
 ) -> Quantity:
     """The average rate of each group, whose rows must hold each stratum once."""
     check_choice("average", average, ("rate", "log"))
-    if not strata or not (isinstance(per, int | float) and 0 < per < np.inf):
+    if not strata or not (isinstance(per, Real) and 0 < float(per) < np.inf):
         raise DataError("Name at least one column as strata, and give per as a positive number.")
     table.refuse_missing([*strata, *by])
     (group, keys), (stratum, cells) = (group_codes(table.frame, names) for names in (by, strata))
@@ -69,7 +73,11 @@ def standardized(
     table.refuse(pd.Index(slot).duplicated(), "A group has a stratum twice", remedy)
     short = np.bincount(group)[group] < len(cells)
     table.refuse(short, "A group lacks a stratum", "Give each group a row for every stratum.")
-    weights = _weights(form, table, standard, cells, stratum)
+    if isinstance(standard, str) and standard in ("equal", "pooled"):
+        sizes = form.sizes(table, "For a pooled standard") if standard == "pooled" else None
+        weights = _own_weights(cells, np.bincount(stratum, sizes), ages)
+    else:
+        weights = standard_weights(standard, cells, ages=ages)
     order = np.argsort(slot).reshape(len(keys), len(cells))
     points = {name: values[order] for name, values in form.points(table, estimates).items()}
     points["weight"] = np.tile(weights, (len(keys), 1))
@@ -78,14 +86,10 @@ def standardized(
     return Quantity(function, points, labels, {"estimate": Output("log", lambda rate: rate * per)})
 
 
-def _weights(
-    form: RegressionForm, table: Table, standard: Any, cells: pd.DataFrame, stratum: np.ndarray
-) -> np.ndarray:
-    from jaxph._data.standards import standard_weights
-
-    if isinstance(standard, str) and standard == "equal":
-        return np.full(len(cells), 1 / len(cells))
-    if isinstance(standard, str) and standard == "pooled":
-        pooled = np.bincount(stratum, form.sizes(table, "For a pooled standard"))
-        return pooled / pooled.sum()
-    return standard_weights(standard, cells)
+def _own_weights(cells: pd.DataFrame, sizes: np.ndarray, ages: AgeRange | None) -> np.ndarray:
+    if ages is not None:
+        strata = split_strata(strata_columns(cells, list(cells)), need_ages=True)
+        sizes = sizes * within_ages(strata, ages)
+    if not sizes.any():
+        raise DataError("The pooled standard has no exposure. Give the new rows theirs.")
+    return sizes / sizes.sum()

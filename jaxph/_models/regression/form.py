@@ -2,6 +2,7 @@
 
 from abc import abstractmethod
 from collections.abc import Callable, Mapping
+from dataclasses import replace
 from typing import TYPE_CHECKING, Any, ClassVar
 
 import numpy as np
@@ -9,13 +10,15 @@ from jax import Array
 
 from jaxph._data.design import Design
 from jaxph._data.expressions import Expression
+from jaxph._data.frames import name_rows
+from jaxph._data.notes import warn
 from jaxph._data.table import Table
 from jaxph._errors import DataError, check_choice
 from jaxph._inference.estimates import Estimates
 from jaxph._inference.form import Form
 from jaxph._inference.quantities import Output, Quantity, prediction_labels
 from jaxph._inference.terms import unlike
-from jaxph._inference.whiten import spans, whitened, whitening
+from jaxph._inference.whiten import spans, whitened, whitening, with_null_vectors
 from jaxph._solvers.kernel import LinearKernel
 from jaxph._solvers.problem import Problem
 from jaxph._solvers.shapes import Arrays
@@ -25,6 +28,9 @@ if TYPE_CHECKING:
 
 # The linear predictors (fit, row), then the model's own parameters (fit, 1).
 Predictors = list[np.ndarray]
+
+# The products of a shared design's columns must stay in the cache.
+_MOST_PAIRED, _MOST_PAIRED_ROWS = 16, 256
 
 
 class RegressionForm(Form):
@@ -85,6 +91,15 @@ class RegressionForm(Form):
     def draw(self, rng: np.random.Generator, rows: Arrays, predictors: Predictors) -> np.ndarray:
         """New outcomes."""
 
+    def unpacked(self, rows: Arrays) -> Arrays:
+        rows = dict(rows)
+        for name, design in self.designs.items():
+            values = [rows.pop(f"{name}:{i}") for i in range(len(design.factors))]
+            count = 1 if all((factor == factor[:1]).all() for factor in values) else len(rows["y"])
+            values = [np.moveaxis(factor[:count], 0, -2) for factor in values]
+            rows[name] = design.fill(values, (count, rows["y"].shape[1])).swapaxes(0, 1)
+        return rows
+
     def problem(self, rows: Arrays, basis: Arrays) -> tuple[Problem, Arrays]:
         weight = rows["weight"]
         if "transform" not in basis:
@@ -101,7 +116,10 @@ class RegressionForm(Form):
             # The columns are orthonormal, so these products are least-squares coefficients.
             target = rough[name] * used / used.sum(axis=1, keepdims=True)
             start[:, span] = (arrays[name][..., : weight.shape[1]] @ target[..., None])[..., 0]
-        return Problem(self.kernel, {**arrays, "weight": weight}, start * free, free), basis
+        shared = len(arrays["x"]) < max(len(weight), len(start))
+        small = len(self.terms) <= _MOST_PAIRED and weight.shape[1] <= _MOST_PAIRED_ROWS
+        kernel = replace(self.kernel, in_pairs=shared and small)
+        return Problem(kernel, {**arrays, "weight": weight}, start * free, free), basis
 
     def _one_design(self, rows: Arrays, present: np.ndarray) -> Arrays:
         """The first group's designs and weights, if all groups have them, as in a full table.
@@ -120,6 +138,8 @@ class RegressionForm(Form):
         for name, span in self.spans.items():
             found = whitening(rows[name], rows["weight"], present[:, span])
             transform[:, span, span], aliased[:, span] = found.transform, ~found.free
+            if (present[:, span] & ~found.free).any():
+                transform[:, span, span] = with_null_vectors(rows[name], rows["weight"], found)
         return {"transform": transform, "aliased": aliased & present}
 
     def natural(
@@ -170,7 +190,18 @@ class RegressionForm(Form):
         """For each predictor an array (row, k) which, times theta, gives it for new rows."""
         transform = estimates.basis["transform"][0]
         matrices = self._matrices(table, estimates)
-        return {name: matrices[name].T @ transform[span] for name, span in self.spans.items()}
+        points = {name: matrices[name].T @ transform[span] for name, span in self.spans.items()}
+        if (aliased := estimates.basis["aliased"][0]).any():
+            rows, null = np.concatenate(list(matrices.values())).T, transform[:, aliased]
+            null = null[: rows.shape[1]]
+            unknown = (np.abs(rows @ null) > 1e-6 * (1 + np.abs(rows) @ np.abs(null))).any(axis=1)
+            points["x"][unknown] = np.nan
+            if unknown.any():
+                warn(
+                    f"The result for {name_rows(table.index, unknown)} is NaN: it depends on an "
+                    "aliased term, of which the fitted rows say nothing."
+                )
+        return points
 
     def sizes(self, table: Table, purpose: str) -> np.ndarray:
         """The sizes of new rows. Those of the fitted rows never stand in for them."""

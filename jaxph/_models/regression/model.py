@@ -61,7 +61,11 @@ class Regression(Model):
         rows = table.compact({**rows, "y": y, "size": sizes})
         designs, basis, present = {}, {}, []
         for name, terms in self._terms().items():
-            designs[name], rows[name], basis[f"seen_{name}"] = Design.learn(terms, table)
+            designs[name], values, basis[f"seen_{name}"] = Design.learn_factors(terms, table)
+            if table.groups is None:
+                rows[name] = designs[name].fill(values, (len(table),))
+            else:  # The matrices of all groups together can be many times the size of the data.
+                rows |= {f"{name}:{i}": np.asarray(factor) for i, factor in enumerate(values)}
             present.append(designs[name].present(basis[f"seen_{name}"]))
         form = self._form_type(outcome, size, designs)
         if not designs["x"].names:
