@@ -130,11 +130,11 @@ def _at_times(columns: Arrays, rows: Arrays, times: np.ndarray) -> Arrays:
     count = len(columns["time"])
     found = {"time": np.broadcast_to(times, (count, len(times)))}
     if "exposure" not in rows:
-        waiting = [
-            _weight_from(rows[name], rows["weight"], times - slack) for name in ("end", "start")
-        ]
-        entered = np.where(times - slack <= rows["start"].min(), 0, waiting[1])
-        found["at_risk"] = np.broadcast_to(waiting[0] - entered, found["time"].shape)
+        start, weight = rows["start"], rows["weight"]
+        waiting = _weight_from(start, weight * (start > start.min()), times - slack)
+        waiting[times + slack < start.min()] = weight.sum()
+        at_risk = _weight_from(rows["end"], weight, times - slack) - waiting
+        found["at_risk"] = np.broadcast_to(at_risk, found["time"].shape)
     for name in ("estimate", "std_error", "lower", "upper"):
         at_start = (np.arange(count) == 0) * float(name != "std_error")
         values = np.column_stack([at_start, columns[name]])[:, passed]

@@ -45,7 +45,7 @@ class PiecewiseForm(Form):
         self.own_breaks = layout.own.edges.tolist()
         self.default_bootstrap = "parametric" if layout.outcome.is_table else "row"
         if layout.plan.estimated:
-            self.searched, self.most_per_block = ("shift",), 32
+            self.searched, self.most_per_block = ("shift", "exposed"), 32
 
     def problem(self, rows: Arrays, basis: Arrays) -> tuple[Problem, Arrays]:
         basis = self.problems.completed(rows, basis)

@@ -121,5 +121,6 @@ class Problems:
         status[on_limit & (status == Status.CONVERGED)] = Status.BOUNDARY
         stranded = self.stranded(rows, basis["shift"]).any(axis=1)
         status = np.where(stranded, Status.NOT_FINITE, status)
-        basis = {**basis, "present": present, "exposed": exposed}
+        seen = exposed.reshape(len(exposed), len(layout.strata), -1).any(axis=2)
+        basis = {**basis, "present": present, "exposed": exposed, "seen_stratum": seen}
         return replace(estimates, basis=basis, status=status)

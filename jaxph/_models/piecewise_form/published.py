@@ -36,6 +36,7 @@ def given_estimates(
         **basis,
         "transform": np.eye(layout.effects.width)[None],
         "exposed": by_baseline[:1],
+        "seen_stratum": by_baseline[0].reshape(1, len(layout.strata), -1).any(axis=2),
         "present": (known | (np.arange(size) >= m))[None],
         "aliased": (~known & (np.arange(size) >= m))[None],
     }

@@ -21,7 +21,7 @@ def new_rows(layout: Layout, basis: Arrays, table: Table) -> Arrays:
     """The design, strata and places among the shifts of rows that were not fitted."""
     return {
         "x": layout.design.matrix(table, basis["seen"][0]),
-        "stratum": layout.strata.match(table, exposed_cells(layout, basis).any(axis=1)),
+        "stratum": layout.strata.match(table, basis["seen_stratum"][0]),
         "shifted": layout.plan.match(table, basis["seen_shift"][0]),
     }
 
