@@ -44,5 +44,6 @@ def _interrupt(*_: object) -> NoReturn:
 def _leave_at_once() -> NoReturn:
     """Exit without waiting for the threads that are still compiling or fitting."""
     with contextlib.suppress(OSError):
-        os.write(2, b"\nInterrupted.\n")
+        # A progress bar may have hidden the cursor.
+        os.write(2, b"\x1b[?25h" * (os.name == "posix" and os.isatty(2)) + b"\nInterrupted.\n")
     os._exit(_INTERRUPTED)

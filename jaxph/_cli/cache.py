@@ -21,7 +21,8 @@ def cache_advice(warning: str) -> str | None:
         return None
     import jax
 
+    folder = jax.config.values["jax_compilation_cache_dir"]
     return (
-        f"The compilation cache {jax.config.jax_compilation_cache_dir!r} is damaged, full or "
+        f"The compilation cache {folder!r} is damaged, full or "
         "read-only. That costs only time, and the folder is safe to delete."
     )

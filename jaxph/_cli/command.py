@@ -99,6 +99,8 @@ def _tell_the_rest(
         text = str(each.message)
         if each.category is DataWarning:
             lines += [("Note", in_flags(text, given))] * (text not in told)
+        elif "missing from font" in text:
+            lines.append(("Warning", "The figure's font lacks some characters of the labels."))
         else:
             lines.append(("Warning", cache_advice(text) or text))
     for line in dict.fromkeys(lines):

@@ -85,7 +85,7 @@ def competing(
         label = None if censored is None else event_label(frame, formula, censored)
         return {**intervals.fixed_shifts(frame), "censored": label}
 
-    causes = {"baseline": baseline, "effects": effects}
+    causes: dict[str, Any] = {"baseline": baseline, "effects": effects}
     build = partial(jaxph.CompetingRisks, formula, **causes, **intervals.arguments())
     return fitting.run(data, build, with_labels)
 
@@ -200,7 +200,7 @@ def zero_inflated(
       jaxph fit zero-inflated example:first_union_simulated \\
         "cohabitation ~ education" --exposure at_risk --inflation cohort
     """
-    options = {"exposure": exposure, "inflation": inflation}
+    options: dict[str, Any] = {"exposure": exposure, "inflation": inflation}
     return fitting.run(data, partial(jaxph.ZeroInflatedPoisson, formula, **options))
 
 

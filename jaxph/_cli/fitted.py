@@ -28,16 +28,19 @@ def of_fit(fit: Fit, level: float) -> Result:
     tables = {
         "estimates": fit.summary(level).reset_index(),
         **({} if fit.breaks is None else {"baseline": fit.baseline(level)}),
-        **{"shifts": table for table in _shifts(document).values()},
+        **_shifts(document).tables,
         "statistics": pd.DataFrame([{"status": fit.status, **found}]),
     }
     kinds = zip(figure_kinds(fit), fit._figures().items(), strict=True)
     return Result(document, tables, {kind: Figure(*pair) for kind, pair in kinds})
 
 
-def _shifts(document: Document) -> dict[str, pd.DataFrame]:
-    """The table of shifts, if any. Unlike `Fit.shifts`, it has the document's confidence level."""
-    return {title: table for title, table in document.tables.items() if "shifts" in title.lower()}
+def _shifts(document: Document) -> Result:
+    """A fit's shifts, if any. Unlike `Fit.shifts`, they have the document's confidence level."""
+    for title, table in document.tables.items():
+        if "shifts" in title.lower():
+            return Result(Document("", tables={title: table}), {"shifts": table})
+    return Result(Document(""), {})
 
 
 def of_bootstrap(fit: Fit, *, level: float, method: str, **options: Any) -> Result:
@@ -69,15 +72,15 @@ def of_groups(fits: Fits, level: float, analyses: Sequence[Callable[[Fit], Resul
     result = Result(document, {"estimates": estimates, "statistics": statistics})
     result = _with_forest(result, fits, estimates)
     if isinstance(getattr(fits._model, "shift", None), Shift):
-        analyses = [partial(_of_shifts, level=level), *analyses]
+        analyses = [lambda fit: _shifts(fit._document(level)), *analyses]
     for analysis in analyses:
         result = result.joined(_for_each(fits, statistics, analysis))
     return result
 
 
-def _of_shifts(fit: Fit, level: float) -> Result:
-    tables = _shifts(fit._document(level))
-    return Result(Document("", tables=tables), {"shifts": next(iter(tables.values()))})
+def _on_group(label: Any, note: str) -> str:
+    parts = label if isinstance(label, tuple) else (label,)
+    return f"Group {', '.join(map(str, parts))!r}: {note}"
 
 
 def _notes_by_group(fits: Fits, statistics: pd.DataFrame) -> list[str]:
@@ -89,7 +92,7 @@ def _notes_by_group(fits: Fits, statistics: pd.DataFrame) -> list[str]:
     for group in groups[:_MOST_GROUPS_WITH_NOTES]:
         reason = statistics["reason"][group]
         own = [reason] if reason else fits[labels[group]].notes
-        notes += [f"Group {labels[group]!r}: {note}" for note in own if note not in common]
+        notes += [_on_group(labels[group], note) for note in own if note not in common]
     if (rest := len(groups) - _MOST_GROUPS_WITH_NOTES) > 0:
         notes.append(f"For the notes on {counted(rest, 'more group')}, fit each with --where.")
     return notes
@@ -105,7 +108,7 @@ def _for_each(fits: Fits, statistics: pd.DataFrame, analysis: Callable[[Fit], Re
             except (ConvergenceError, DataError) as error:
                 failures.append(error)
                 own = [str(error)]
-            notes += [f"Group {label!r}: {note}" for note in own]
+            notes += [_on_group(label, note) for note in own]
     if not results:
         raise failures[0]
     first = next(iter(results.values()))

@@ -100,11 +100,12 @@ class Fitting:
     def _analyses(self, q_test: dict[str, Any] | None) -> list[Callable[[Any], Result]]:
         from jaxph._cli import fitted
 
-        draws = {"seed": self.seed, "level": self.level, "progress": self.progress}
+        draws: dict[str, Any] = {"seed": self.seed, "level": self.level, "progress": self.progress}
         analyses: list[Callable[[Any], Result]] = []
         if self.bootstrap is not None:
-            how = {"kind": self.bootstrap_kind, "method": self.bootstrap_method or "percentile"}
-            analyses.append(partial(fitted.of_bootstrap, n=self.bootstrap, **how, **draws))
+            how = {"n": self.bootstrap, "kind": self.bootstrap_kind, **draws}
+            method = self.bootstrap_method or "percentile"
+            analyses.append(partial(fitted.of_bootstrap, method=method, **how))
         if q_test is not None:
             analyses.append(partial(fitted.of_q_test, **q_test, **draws))
         return analyses

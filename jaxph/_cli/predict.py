@@ -160,7 +160,7 @@ def _typed_rows(texts: dict[str, str], source: Source) -> "pd.DataFrame":
 
 
 def _beside_rows(found: "pd.DataFrame", rows: "pd.DataFrame") -> tuple["pd.DataFrame", list[str]]:
-    """The column `row`, that row's own columns, then its predictions; and its own columns' names."""
+    """The predictions with their rows' own columns after `row`, and the names of those."""
     import pandas as pd
 
     own = rows.loc[found["row"]].set_axis(found.index)

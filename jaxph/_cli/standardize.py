@@ -94,7 +94,7 @@ class Counts:
             "estimates", table, title, [facts[:1].upper() + facts[1:]], heading
         )
         draw = partial(draw_rows, table, keys, what, "ratio" in what)
-        if self.time in keys:
+        if self.time and self.time in keys:
             draw = partial(_draw_trend, table, keys, self.time, what)
         return result.with_figure("estimates", f"{what}, {heading.lower()}", draw)
 

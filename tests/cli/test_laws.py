@@ -11,9 +11,9 @@ from support import REFERENCE, external
 def test_raw_hmd_files_give_a_ranked_table_and_a_figure(jaxph):
     files = [shlex.quote(str(external(f"LTU.{n}_1x1.txt"))) for n in ("Deaths", "Exposures")]
     jaxph.text(
-        f'laws {files[0]} "Counts(age_start, age_end, deaths, exposure)" --hmd-exposures {files[1]} '
-        '--where "1988 <= year <= 1996 and age_start < 85" --by sex --infant --criterion q '
-        "--period year --output laws.csv --plot laws.svg"
+        f'laws {files[0]} "Counts(age_start, age_end, deaths, exposure)" --by sex '
+        f'--hmd-exposures {files[1]} --where "1988 <= year <= 1996 and age_start < 85" '
+        "--infant --criterion q --period year --output laws.csv --plot laws.svg"
     )
     table = pd.read_csv("laws.csv")
     best = pd.read_csv(REFERENCE / "laws_best_q.csv").query("ages == 'single'")

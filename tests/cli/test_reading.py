@@ -30,19 +30,28 @@ def two_sheets(path):
 FORMS = {
     "byte-order mark": (CSV.encode("utf-8-sig"), ""),
     "UTF-16 with tabs": (CSV.replace(",", "\t").replace("\n", "\r\n").encode("utf-16"), ""),
-    "code page": (CSV.replace("female", "žena").replace("male", "muž").encode("cp1250"), "--encoding cp1250"),
-    "decimal commas": (ROAD.astype({"deaths": float}).to_csv(index=False, sep=";", decimal=","), ""),
+    "code page": (
+        CSV.replace("female", "žena").replace("male", "muž").encode("cp1250"),
+        "--encoding cp1250",
+    ),
+    "decimal commas": (
+        ROAD.astype({"deaths": float}).to_csv(index=False, sep=";", decimal=","),
+        "",
+    ),
     "thousands": (with_thousands(",", ","), ""),
     "thousands with points": (with_thousands(".", ";"), "--decimal ,"),
     "title, blank rows and footnote": (f"Road deaths\n\n{CSV}\n\nSource: ABS\n", ""),
     "named header line": (f"a,b,c,d,e\n{CSV}", "--header 2"),
     "padded and cased headers": (ROAD.to_csv(index=False, header=HEADINGS), ""),
-    "missing": (f"{CSV}2001,male,60+,n/a,5\n2001,male,60+,-99,5\n2001,male,60+,<5,5\n", "--missing -99 --missing <5"),
+    "missing": (
+        f"{CSV}2001,male,60+,n/a,5\n2001,male,60+,-99,5\n2001,male,60+,<5,5\n",
+        "--missing -99 --missing <5",
+    ),
     "gzip": (gzip.compress(CSV.encode()), ""),
     "Excel": (two_sheets, "--sheet deaths"),
     "Parquet": (ROAD.to_parquet, ""),
     "Stata": (ROAD.to_stata, ""),
-}  # fmt: skip
+}
 
 
 @pytest.mark.parametrize("form", FORMS)
@@ -70,7 +79,8 @@ def test_dates_as_entry_and_exit(jaxph):
         "01/01/2020,01/03/2020,01/04/2020,1\n"
         "01/01/2020,05/01/2020,05/02/2020,0\n"
     )
-    line = 'fit piecewise cohort.csv "Surv(days(entry - born), days(exit - born), died)" --breaks 0,40,200'
+    formula = "Surv(days(entry - born), days(exit - born), died)"
+    line = f'fit piecewise cohort.csv "{formula}" --breaks 0,40,200'
     assert "--dates 'dmy'" in jaxph.error(line)
     # The spells run from day 31 to 41, from 60 to 91 and from 4 to 35.
     found = jaxph.tables(f"{line} --dates dmy")["baseline"]["estimate"]
