@@ -5,6 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from jaxph._models.law_fitting.descent import descend
+from jaxph._models.law_fitting.layout import HEIGHT, RISE
 from jaxph._models.law_fitting.scoring import UNDEFINED, Effort, Ends
 from jaxph._models.law_fitting.series import Series
 from jaxph._models.law_fitting.space import Space
@@ -16,6 +17,12 @@ _FLAT = 1e-5
 # The fall in the loss that a Newton step from an optimum may still promise: a step of about a
 # hundredth of a standard error, or what the loss's rounding hides.
 _STATIONARY, _ROUNDING = 5e-5, 1e-9
+# A Newton step this long is worth following, however little it promises: it may lead to infinity.
+_LONG_STEP = 0.02
+# So is a flat direction, unless the loss changes along it by less than this share.
+_LEVEL = 1e-10
+# A loss that falls this steeply where the curve is at its steepest or farthest has no minimum.
+_RUNAWAY = 0.01
 
 
 class Verdict(NamedTuple):
@@ -23,7 +30,7 @@ class Verdict(NamedTuple):
 
     information: np.ndarray
     step: np.ndarray  # what is left of the way to the optimum
-    downhill: np.ndarray  # a step off a saddle, or zeros
+    downhill: np.ndarray  # a step off a saddle, or one that scoring fell short of, or zeros
     stop: np.ndarray
 
 
@@ -58,6 +65,9 @@ def examine(space: Space, series: Series, at: Ends) -> Verdict:
     newton = np.where(curved, -slopes / np.where(curved, relative, 1.0), 0.0)
     promise = np.where(curved, -slopes * newton / 2, np.abs(slopes) / lengths / 100).sum(axis=1)
     stationary = measured & (promise <= _STATIONARY + _ROUNDING * np.abs(at.loss))
+    sides = space.sides(at.x)[:, [HEIGHT, RISE]]
+    sides[:, RISE] = sides[:, RISE] > 0
+    stationary &= (sides * at.gradient[:, [HEIGHT, RISE]] > -_RUNAWAY).all(axis=1)
     stop = np.select([~defined, stationary], [Stop.NOT_FINITE, Stop.STATIONARY], Stop.OUT_OF_STEPS)
 
     # A long step would follow a curved ridge off its crest.
@@ -65,7 +75,10 @@ def examine(space: Space, series: Series, at: Ends) -> Verdict:
     trusted = stationary & (np.abs(step).max(axis=1) < 1e-4)
     trusted &= (space.inside(at.x + step) | ~inside).all(axis=1)
     falls = (relative / lengths**2 < -flat)[:, :1]
-    downhill = falls * directions[..., 0] * np.minimum(1, 0.5 / lengths[:, :1])
+    onward = step * (~stationary | (np.abs(step).max(axis=1) > _LONG_STEP))[:, None]
+    sloping = ~curved & (np.abs(slopes) / lengths > _LEVEL * (1 + np.abs(at.loss))[:, None])
+    onward -= np.einsum("spq,sq->sp", directions, sloping * np.sign(slopes) / lengths / 2)
+    downhill = np.where(falls, directions[..., 0] * np.minimum(1, 0.5 / lengths[:, :1]), onward)
     root = (axes * unit[:, None, :]) @ turn * np.sqrt(np.where(curved, relative, 0.0))[:, None]
     return Verdict(root @ root.mT, trusted[:, None] * step, downhill, stop)
 

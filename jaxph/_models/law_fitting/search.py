@@ -22,7 +22,8 @@ FINE = Effort(tolerance=1e-13, max_steps=2000, damping=1e-5)
 # Losses closer than this share are a tie, which the simpler law wins.
 _TIE = 1e-10
 _HAIR = 1e-4
-_MOST_ESCAPES = 3
+_MOST_ESCAPES = 6
+_ESCAPE_LENGTHS = np.array([0, 1, -1, 4, 16])
 # A coordinate with a standard error above this may be on its way to a limit.
 _LOOSE = 30.0
 
@@ -79,7 +80,7 @@ def search(
 
 
 def settle(space: Space, series: Series, rough: Ends, effort: Effort) -> Found:
-    """Follow `rough` to an optimum, stepping off any saddle on the way."""
+    """Follow `rough` to an optimum, with Newton steps where scoring stalls or finds a saddle."""
     best = polish(space, series, rough, effort)
     verdict = examine(space, series, best)
     for _ in range(_MOST_ESCAPES):
@@ -87,7 +88,7 @@ def settle(space: Space, series: Series, rough: Ends, effort: Effort) -> Found:
         if not len(sets) or effort.max_steps < ROUGH.max_steps:
             break
         part, data = space.take(sets), series.take(sets)
-        moves = verdict.downhill[sets] * np.array([0, 1, -1])[:, None, None]
+        moves = verdict.downhill[sets] * _ESCAPE_LENGTHS[:, None, None]
         starts = list(np.clip(best.x[sets] + moves, *part.bounds))
         further = polish(part, data, best_from(part, data, starts, effort), effort)
         gain = best.loss[sets] - further.loss

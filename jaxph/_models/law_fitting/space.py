@@ -14,6 +14,7 @@ from jaxph._models.law_fitting.series import Gauges
 from jaxph.laws._parameters import Scales
 
 _STARTS_PER_PARAMETER = 3
+_FAR_OUT = 1.5
 _HEIGHT_RANGE = 60.0
 _RISE_BOUNDS = (-14.0, 7.0)
 
@@ -92,8 +93,12 @@ class Space:
         return np.less(*self.bounds) & (self.sides(x) == 0)
 
     def spread(self) -> list[np.ndarray]:
-        """Starts spread evenly over each parameter's usual range, the same in every layout."""
-        design = _even_design(len(self.shapes))
+        """Starts spread evenly over the parameters' usual ranges, and one far out for each.
+
+        They are the same in every layout.
+        """
+        count = len(self.shapes)
+        design = np.hstack([_even_design(count), np.where(np.eye(count), _FAR_OUT, 0.5)])
         starts = np.tile(self.centre, (design.shape[1], 1, 1))
         for slot, shares in zip(self.shapes, design, strict=True):
             low, high = slot.domain.starts

@@ -72,6 +72,10 @@ class LawComparison(Displayed):
             notes.append(
                 f"The optimum of {counted(count, 'fit')} lies on a limit, which table names."
             )
+        if not self._entries[0].form.outcome.is_table and (
+            ranked["reason"].str.contains(limits.LAST_AGE).any()
+        ):
+            notes.append(limits.UNBOUNDED)
         if len(failed := ranked[ranked["status"] == "failed"]):
             first = failed.iloc[0]
             notes.append(

@@ -15,6 +15,12 @@ from jaxph._solvers.shapes import Arrays
 if TYPE_CHECKING:
     from jaxph._models.law_form.form import LawForm
 
+LAST_AGE = "the last age"
+UNBOUNDED = (
+    "Where H nears the last age, a death at that age can raise the likelihood without bound, "
+    "which flatters the AIC. Fix H, or choose a transform without it."
+)
+
 
 def sides(theta: np.ndarray, shared: Arrays) -> np.ndarray:
     """-1 or 1 for each free coordinate that lies on its lower or upper bound, else 0."""
@@ -46,6 +52,8 @@ def notes(form: "LawForm", estimates: Estimates, undetermined: list[str]) -> lis
         exact = side < 0 and slot.domain.bounds[0] == 0
         stand_in = "" if exact else " The values shown stand for it, and give the fitted curve."
         texts.append(f"{text}.{stand_in} Standard errors take the limit as known.")
+        if slot.domain.is_horizon and side > 0 and form.kind == "records":
+            texts.append(UNBOUNDED)
     if undetermined:
         texts.append(
             f"The data do not determine {listing(undetermined, 10)}: other values fit as well as "
@@ -60,4 +68,4 @@ def _limit(name: str, slot: Slot, side: int) -> str:
         return f"the curve's {what} -> {'infinity' if side > 0 else 0}"
     value = slot.domain.limits[int(side > 0)]
     words = {math.inf: "infinity", -math.inf: "-infinity"}
-    return f"{name} -> {'the last age' if math.isnan(value) else words.get(value, f'{value:g}')}"
+    return f"{name} -> {LAST_AGE if math.isnan(value) else words.get(value, f'{value:g}')}"
