@@ -16,6 +16,9 @@ from jaxph._inference.fit import Fit
 from jaxph._inference.fits import Fits
 from jaxph._models.shifts import Shift
 from jaxph._report.document import Document
+from jaxph._report.progress import ProgressBar
+
+Analysis = Callable[[Fit], Result]
 
 _STATISTICS = ("n_rows", "n_params", "loglik", "deviance", "pearson", "df_resid", "aic", "bic", "q")
 _MOST_GROUPS_WITH_NOTES = 100
@@ -62,7 +65,9 @@ def of_q_test(fit: Fit, **options: Any) -> Result:
     return Result(document, {"q_test": table}).with_figure("q_test", "Q test", test.plot)
 
 
-def of_groups(fits: Fits, level: float, analyses: Sequence[Callable[[Fit], Result]]) -> Result:
+def of_groups(
+    fits: Fits, level: float, analyses: Sequence[Analysis], progress: bool | None
+) -> Result:
     """The fits of groups, with each of `analyses` for every group that was fitted."""
     document = fits._document(level)
     statistics, estimates = fits.statistics, next(iter(document.tables.values()))
@@ -74,7 +79,8 @@ def of_groups(fits: Fits, level: float, analyses: Sequence[Callable[[Fit], Resul
     if isinstance(getattr(fits._model, "shift", None), Shift):
         analyses = [lambda fit: _shifts(fit._document(level)), *analyses]
     for analysis in analyses:
-        result = result.joined(_for_each(fits, statistics, analysis))
+        with ProgressBar("Groups", len(fits), progress) as bar:
+            result = result.joined(_for_each(fits, statistics, analysis, bar))
     return result
 
 
@@ -98,7 +104,7 @@ def _notes_by_group(fits: Fits, statistics: pd.DataFrame) -> list[str]:
     return notes
 
 
-def _for_each(fits: Fits, statistics: pd.DataFrame, analysis: Callable[[Fit], Result]) -> Result:
+def _for_each(fits: Fits, statistics: pd.DataFrame, analysis: Analysis, bar: ProgressBar) -> Result:
     results, notes, failures = {}, [], []
     for group, label in enumerate(fits):
         if statistics["status"][group] != "failed":
@@ -109,6 +115,7 @@ def _for_each(fits: Fits, statistics: pd.DataFrame, analysis: Callable[[Fit], Re
                 failures.append(error)
                 own = [str(error)]
             notes += [_on_group(label, note) for note in own]
+        bar.advance(1)
     if not results:
         raise failures[0]
     first = next(iter(results.values()))

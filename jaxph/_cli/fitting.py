@@ -69,7 +69,7 @@ class Fitting:
         with terminal.status("Fitting"):
             if by:
                 fits = model.fit_by(frame, by, progress=self.progress, **options)
-                return fitted.of_groups(fits, self.level, analyses)
+                return fitted.of_groups(fits, self.level, analyses, self.progress)
             fit = model.fit(frame, **options)
             result = fitted.of_fit(fit, self.level)
             for analysis in analyses:
@@ -100,7 +100,8 @@ class Fitting:
     def _analyses(self, q_test: dict[str, Any] | None) -> list[Callable[[Any], Result]]:
         from jaxph._cli import fitted
 
-        draws: dict[str, Any] = {"seed": self.seed, "level": self.level, "progress": self.progress}
+        progress = False if self.by else self.progress  # Groups share one bar.
+        draws: dict[str, Any] = {"seed": self.seed, "level": self.level, "progress": progress}
         analyses: list[Callable[[Any], Result]] = []
         if self.bootstrap is not None:
             how = {"n": self.bootstrap, "kind": self.bootstrap_kind, **draws}
