@@ -3,7 +3,7 @@
 from abc import ABC, abstractmethod
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any, NamedTuple
+from typing import Any, ClassVar, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -44,6 +44,9 @@ class Quadratic(NamedTuple):
 @dataclass(frozen=True)
 class Kernel(ABC):
     """A log-likelihood for one fit. Equal kernels share compiled programs, so hold no data."""
+
+    # Whether one fit runs as fast when it is compiled quickly, since matrix products do its work.
+    needs_no_tuning: ClassVar[bool] = False
 
     @abstractmethod
     def loglik(self, params: Array, rows: Arrays, shared: Arrays) -> Array:

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxph._errors import DataError
+from jaxph._errors import DataError, check_count
 from jaxph._solvers.kernel import Kernel, Quadratic, sweep_over
 from jaxph._solvers.linear import solve_definite
 from jaxph._solvers.problem import Problem, Solution, Solver, Stop, map_fits
@@ -35,12 +35,14 @@ class Newton(Solver):
     tolerance: float = 1e-13
 
     def __post_init__(self) -> None:
-        if not (self.max_steps >= 1 and 0 < self.tolerance <= 1e-4):
-            raise DataError("Newton needs max_steps of 1 or more, and 0 < tolerance <= 1e-4.")
+        check_count("max_steps", self.max_steps, 1)
+        if not (isinstance(self.tolerance, float) and 0 < self.tolerance <= 1e-4):
+            raise DataError(f"tolerance must be above 0 and at most 1e-4, not {self.tolerance!r}.")
 
     def _solve(self, problem: Problem) -> Solution:
         rows = problem.padded_rows()
-        brief = problem.n_fits == 1 and rows["weight"].size * problem.start.size <= _BRIEF_CELLS
+        small = rows["weight"].size * problem.start.size <= _BRIEF_CELLS
+        brief = problem.n_fits == 1 and (small or problem.kernel.needs_no_tuning)
 
         def run(start: np.ndarray, stride: int, max_steps: int) -> Solution:
             settings = Settings(problem.n_rows, stride, int(max_steps), float(self.tolerance))

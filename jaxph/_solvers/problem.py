@@ -1,5 +1,6 @@
 """A batch of maximisation problems, and the running of a compiled function over it."""
 
+import os
 import threading
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Hashable
@@ -13,6 +14,7 @@ import numpy as np
 
 from jaxph._solvers.blocks import check_interrupt
 from jaxph._solvers.kernel import Kernel
+from jaxph._solvers.settings import own_settings
 from jaxph._solvers.shapes import Arrays, count_fits, pad_rows, padded_size, take_fits
 
 
@@ -97,7 +99,7 @@ def map_fits(
     shapes = tuple((name, v.shape[1:], len(v) > 1) for a in arrays for name, v in a.items())
     program = _quickly_compiled() if brief and jax.default_backend() == "cpu" else compiled
     parts = []
-    with jax.enable_x64(True):
+    with own_settings():
         if n_fits > lanes:
             arrays = tuple(
                 {name: jax.device_put(v) if len(v) == 1 else v for name, v in a.items()}
@@ -133,7 +135,11 @@ compiled = jax.jit(_over_fits, static_argnums=(0, 1))
 @cache
 def _quickly_compiled() -> Callable[..., Any]:
     """`compiled`, with options that halve the CPU compiler's time, if this XLA knows them."""
-    options = {"xla_cpu_use_fusion_emitters": False, "xla_backend_optimization_level": 1}
+    options = {
+        "xla_cpu_use_fusion_emitters": False,
+        "xla_backend_optimization_level": 1,
+        "xla_cpu_parallel_codegen_split_count": min(os.cpu_count() or 1, 8),
+    }
     try:
         jax.jit(lambda: (), compiler_options=options).lower().compile()
     except jax.errors.JaxRuntimeError:

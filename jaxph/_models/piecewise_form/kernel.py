@@ -28,6 +28,8 @@ class Eliminating(Kernel):
     n_strata: int
     is_table: bool
 
+    needs_no_tuning = True
+
     def loglik(self, params: Array, rows: Arrays, shared: Arrays) -> Array:
         widths = shared["widths"]
         count = self.n_baselines * self.n_strata * len(widths)
@@ -52,7 +54,7 @@ class Eliminating(Kernel):
             offsets = 0.0
             if self.is_table:
                 offsets = weighted(jnp.log(rows["exit_time"]), events.sum(axis=0)).sum()
-            by_cell = _add_at(totals[0], rows["exit_cell"], events)
+            by_cell = _add_at(totals[0], rows["exit_cell"], events.T)
             return by_cell, totals[1] + events @ rows["x"].T, totals[2] + offsets
 
         n_cells = self.n_strata * len(shared["widths"])
@@ -103,14 +105,16 @@ class Eliminating(Kernel):
 
         def add(rows: Arrays, totals: Array) -> Array:
             risk = weighted(jnp.exp(predictors(theta, rows, shared)), rows["weight"])
+            # Stored by row, the factors are read in order as their products are added.
+            x = lax.optimization_barrier(rows["x"].T)
             for moment, sign in (("exit", 1.0), ("entry", -1.0)):
                 if f"{moment}_cell" in rows:
-                    kinds = sign * jnp.stack([risk * rows[f"{moment}_time"], risk][:n_kinds])
-                    values = (kinds[:, :, None] * rows["x"]).reshape(-1, risk.shape[1])
+                    kinds = sign * jnp.concatenate([risk * rows[f"{moment}_time"], risk][:n_kinds])
+                    values = lax.optimization_barrier(kinds.T)[:, :, None] * x[:, None]
                     totals = _add_at(totals, rows[f"{moment}_cell"], values)
             return totals
 
-        totals = sweep(add, jnp.zeros((n_cells, n_kinds * n_causes * width)))
+        totals = sweep(add, jnp.zeros((n_cells, n_kinds * n_causes, width)))
         totals = totals.reshape(self.n_strata, len(widths), n_kinds, n_causes, width)
         moments = totals[:, :, 0]
         if not self.is_table:
@@ -136,7 +140,7 @@ class Eliminating(Kernel):
 
 # Cells come from `cells.locate_records`, which keeps them in range.
 def _add_at(totals: Array, cell: Array, values: Array) -> Array:
-    return totals.at[cell].add(values.T, mode="promise_in_bounds", wrap_negative_indices=False)
+    return totals.at[cell].add(values, mode="promise_in_bounds", wrap_negative_indices=False)
 
 
 def _take(values: Array, cell: Array) -> Array:
