@@ -45,7 +45,9 @@ def warm() -> None:
         return fit.params, fit.std_errors
 
     peers = {
-        "statsmodels glm": lambda: smf.glm(FORMULA, road, family=Poisson(), exposure=exposure).fit(),
+        "statsmodels glm": lambda: smf.glm(
+            FORMULA, road, family=Poisson(), exposure=exposure
+        ).fit(),
         "statsmodels poisson": lambda: smf.poisson(FORMULA, road, exposure=exposure).fit(disp=0),
     }
     ours()

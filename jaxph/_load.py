@@ -54,6 +54,7 @@ def _restore(content: dict[str, Any]) -> Fit:
     module = import_module(f"jaxph._models.{_MODULES[content['model']]}")
     model = getattr(module, content["model"])._from_arguments(content["arguments"])
     form, estimates = model._restore(content["form"]), restore_estimates(content["estimates"])
+    form.check_loaded(estimates)
     weighting, notes = Weighting(**content["weighting"]), map(str, content["notes"])
     fit = Fit(model, form, estimates, weighting, list(notes), None, Newton())
     # Laying the fit out shows whether its parts agree with each other.

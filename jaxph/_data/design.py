@@ -28,6 +28,11 @@ class Design:
     factors: list[Factor]
     blocks: list[Block]
 
+    def __post_init__(self) -> None:
+        width = sum(math.prod(len(self._names(*part)) for part in block) for block in self.blocks)
+        remedy = "Use fewer levels or interactions."
+        check_limit(width, _limits.COEFFICIENTS, "Columns in the design", remedy)
+
     @classmethod
     def learn(cls, terms: Terms, table: Table) -> tuple["Design", np.ndarray, np.ndarray]:
         """The design, its matrix (column by row), and which levels each group has."""
@@ -41,23 +46,31 @@ class Design:
         factors, values = [pair[0] for pair in learned], [pair[1] for pair in learned]
         categorical = tuple(factor.levels is not None for factor in factors)
         design = cls(terms, factors, list(_blocks(terms.terms, categorical)))
-        width = sum(math.prod(len(design._names(*part)) for part in b) for b in design.blocks)
-        remedy = "Use fewer levels or interactions."
-        check_limit(width, _limits.COEFFICIENTS, "Columns in the design", remedy)
         for expression, factor in zip(terms.factors, factors, strict=True):
             if not factor.names:
                 table.account.add(f"{expression.text!r} has one level only, so it has no effect.")
-        return design, values, design._levels_seen(values, table)
+        seen = design._levels_seen(values, table)
+        design._refuse_groups_without_coding(seen, table)
+        return design, values, seen
 
     @classmethod
     def from_state(cls, terms: Terms, state: dict[str, Any]) -> "Design":
         """The inverse of `state`."""
         blocks = [tuple((int(i), bool(reduced)) for i, reduced in b) for b in state["blocks"]]
-        return cls(terms, [Factor(**factor) for factor in state["factors"]], blocks)
+        factors = [Factor.from_state(factor) for factor in state["factors"]]
+        used = {i for block in blocks for i, _ in block}
+        if len(factors) != len(terms.factors) or not used <= set(range(len(factors))):
+            raise ValueError("the design is not that of the formula")
+        return cls(terms, factors, blocks)
 
     def state(self) -> dict[str, Any]:
         """What was learned from the data, for saving."""
         return {"factors": [asdict(factor) for factor in self.factors], "blocks": self.blocks}
+
+    @property
+    def n_levels(self) -> int:
+        """The levels of all factors together."""
+        return sum(len(factor.levels or ()) for factor in self.factors)
 
     @cached_property
     def _columns(self) -> list[tuple[tuple[int, bool, int], ...]]:
@@ -148,11 +161,21 @@ class Design:
                     row *= column
         return matrix
 
+    def _refuse_groups_without_coding(self, seen: np.ndarray, table: Table) -> None:
+        """Without a level that its contrasts rest on, a group's terms would change in meaning."""
+        masks = self._split(seen)
+        for i in sorted({i for block in self.blocks for i, reduced in block if reduced}):
+            factor, text = self.factors[i], self.terms.factors[i].text
+            if factor.levels is None or factor.first_is_reference:
+                continue
+            for j in sorted(set(range(len(factor.levels))) - set(factor.indicated or ())):
+                reason = f"The group lacks the level {factor.levels[j]!r}, which {text} needs."
+                table.refuse_groups(~masks[i][:, j], f"{reason} Use the default coding.")
+
     def _levels_seen(self, values: list[Any], table: Table) -> np.ndarray:
-        width = sum(len(factor.levels or ()) for factor in self.factors)
-        seen = np.full((table.account.n_groups, width), table.groups is None)
+        seen = np.full((table.account.n_groups, self.n_levels), table.groups is None)
         if table.groups is not None:
-            first = table.groups.astype(np.intp) * width
+            first = table.groups.astype(np.intp) * self.n_levels
             for factor, codes in zip(self.factors, values, strict=True):
                 if factor.levels is not None:
                     seen.ravel()[first + codes] = True

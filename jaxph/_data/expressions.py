@@ -4,6 +4,7 @@ import ast
 import operator
 import re
 import warnings
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
 
@@ -18,6 +19,14 @@ from jaxph._limits import check_limit
 
 QUOTED = r"""`[^`]*`|"(?:\\.|[^"\\])*"|'(?:\\.|[^'\\])*'"""
 
+_COMPUTING_ERRORS = (
+    TypeError,
+    ValueError,
+    ArithmeticError,
+    AttributeError,
+    LookupError,
+    RuntimeError,
+)
 _WHOLE_ARITHMETIC = {
     ast.Add: np.add,
     ast.Sub: np.subtract,
@@ -82,7 +91,7 @@ class Expression:
         try:
             with np.errstate(all="ignore"):
                 return _evaluate(self.node, table, {} if state is None else state)
-        except (TypeError, ValueError, ArithmeticError, LookupError, RuntimeError) as error:
+        except _COMPUTING_ERRORS as error:
             raise DataError(f"{self.text!r} cannot be computed: {error}") from error
 
 
@@ -183,8 +192,28 @@ def _evaluate(node: ast.expr, table: Table, state: dict[str, Any]) -> Any:
             options = {str(keyword.arg): value(keyword.value) for keyword in keywords}
             if _dotted(function) in STATEFUL:
                 options["_state"] = state.setdefault(ast.unparse(node), {})
+                first, *rest = map(value, arguments)
+                return _on_rows_in_use(
+                    lambda numbers: STATEFUL[_dotted(function)](numbers, *rest, **options),
+                    as_floats(first),
+                    table,
+                    ast.unparse(arguments[0]),
+                )
             return FUNCTIONS[_dotted(function)](*map(value, arguments), **options)
     return CONSTANTS[_dotted(node)]
+
+
+def _on_rows_in_use(learn: Callable[[Any], Any], numbers: Any, table: Table, name: str) -> Any:
+    """A function that learns from all rows, with the groups that fail left out of that."""
+    if np.shape(numbers) != (len(table),):
+        raise TypeError("it needs one number for each row")
+    table.refuse(~np.isfinite(numbers), f"{name!r} is not finite", "Correct or remove them.")
+    if not table.used.any():
+        table.compact({})
+    if not table.used.all():
+        learn(numbers[table.used])
+        numbers = np.where(table.used, numbers, numbers[table.used.argmax()])
+    return learn(numbers)
 
 
 def _binary(op: Any, left: Any, right: Any) -> Any:

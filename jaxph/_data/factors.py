@@ -35,6 +35,22 @@ class Factor:
     # The reference is whichever level comes first, so a group that lacks it takes the next.
     first_is_reference: bool = False
 
+    @classmethod
+    def from_state(cls, state: dict[str, Any]) -> "Factor":
+        """The factor that a file describes, if its parts agree."""
+        factor = cls(**state)
+        names, levels, indicated = factor.names, factor.levels, factor.indicated or []
+        sound = isinstance(factor.state, dict) and all(isinstance(name, str) for name in names)
+        if levels is not None:
+            sound &= isinstance(levels, list) and all(isinstance(level, Level) for level in levels)
+            if factor.coding is not None:
+                sound &= factor.coding.shape == (len(levels), len(names))
+            else:
+                sound &= len(indicated) == len(names) and set(indicated) <= set(range(len(levels)))
+        if not sound:
+            raise ValueError("the parts of a factor disagree")
+        return factor
+
     def column(self, values: np.ndarray, position: int, reduced: bool) -> np.ndarray:
         """One column, from the codes or numbers that `read_factor` gives."""
         if self.levels is None:
@@ -76,7 +92,10 @@ def read_factor(
     """The values of a learned factor in new rows: level codes, or a list of columns."""
     result = expression.evaluate(table, factor.state)
     if factor.levels is None:
-        return list(_numeric_columns(result, expression.text, table).values())
+        columns = _numeric_columns(result, expression.text, table)
+        if len(columns) != len(factor.names):
+            raise DataError(f"{expression.text!r} does not give the columns that were fitted.")
+        return list(columns.values())
     values = result.values if isinstance(result, Categories) else result
     return match_levels(table, values, factor.levels, expression.text, seen)
 
@@ -91,14 +110,14 @@ def _many_levels(levels: list[Level]) -> str:
 
 
 def _coded(name: str, levels: list[Level], asked: Categories, state: dict[str, Any]) -> Factor:
-    scheme = asked.contrasts or TreatmentContrasts
+    scheme = TreatmentContrasts if asked.contrasts is None else asked.contrasts
     scheme = scheme() if isinstance(scheme, type) else scheme
     if not isinstance(scheme, Contrasts):
         raise DataError(
             f"The contrasts in {name!r} must be contr.treatment, contr.sum or the like."
         )
     base = getattr(scheme, "base", UNSET)
-    if base is not UNSET and base not in levels:
+    if base is not UNSET and not (np.isscalar(base) and base in levels):
         offer = suggestion(base, levels, "levels")
         raise DataError(f"The reference {base!r} in {name!r} is not in the data. {offer}")
     fields = list(scheme.get_coding_column_names(levels, reduced_rank=True))

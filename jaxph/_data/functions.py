@@ -12,7 +12,6 @@ from formulaic.transforms import contrasts
 
 from jaxph import _limits
 from jaxph._data.table import Values
-from jaxph._errors import DataError
 from jaxph._limits import check_limit
 
 
@@ -63,10 +62,7 @@ def _basis(function: Callable[..., Any], size: str, limit: int) -> Callable[...,
             if isinstance(option, list | int | float):
                 count = len(option) if isinstance(option, list) else option
                 check_limit(count, limit, "Columns in a basis", "Ask for fewer.")
-        numbers = as_floats(values)
-        if not np.isfinite(numbers).all():
-            raise DataError("its argument is not finite in every row")
-        return function(numbers, *arguments, _state=_state, **options)
+        return function(values, *arguments, _state=_state, **options)
 
     return call
 
@@ -84,8 +80,8 @@ STATEFUL: dict[str, Callable[..., Any]] = {
     "cc": _basis(transforms.cyclic_cubic_spline, "df", _limits.SPLINE_COLUMNS),
     "cr": _basis(transforms.natural_cubic_spline, "df", _limits.SPLINE_COLUMNS),
     "poly": _basis(transforms.poly, "degree", _limits.POLYNOMIAL_DEGREE),
-    "center": lambda values, _state: transforms.center(as_floats(values), _state=_state),
-    "scale": lambda values, _state: transforms.scale(as_floats(values), _state=_state),
+    "center": lambda values, _state: transforms.center(values, _state=_state),
+    "scale": lambda values, _state: transforms.scale(values, _state=_state),
 }
 
 FUNCTIONS: dict[str, Callable[..., Any]] = {

@@ -20,6 +20,7 @@ from jaxph._inference.resampling import Units
 from jaxph._inference.terms import with_ratios
 from jaxph._limits import check_limit
 from jaxph._report.document import Displayed, Document
+from jaxph._solvers.settings import own_settings
 
 if TYPE_CHECKING:
     from jaxph._inference.fit import Fit
@@ -150,7 +151,7 @@ class Bootstrap(Displayed):
                 pairs = zip(terms, refits.failed, strict=True)
                 return np.stack([blank if failed else one(row) for row, failed in pairs])
 
-        with jax.enable_x64(True):
+        with own_settings():
             estimate = np.asarray(one(fit.params.to_numpy()))
             return pd.DataFrame(self._intervals(estimate, results, level, method), function.labels)
 

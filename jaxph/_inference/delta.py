@@ -14,6 +14,7 @@ from jaxph._errors import DataError, suggestion
 from jaxph._inference.scales import critical_value, two_sided_p
 from jaxph._inference.terms import natural_covariance
 from jaxph._report.document import Displayed, Document
+from jaxph._solvers.settings import own_settings
 
 if TYPE_CHECKING:
     from jaxph._inference.fit import Fit
@@ -87,7 +88,7 @@ def delta_method(fit: "Fit", fn: Callable[[Any], Any], level: float) -> Derived:
         return result, result
 
     def at(values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        with jax.enable_x64(True):
+        with own_settings():
             by_term, found = jax.jacrev(twice, has_aux=True)(list(values))
         return np.asarray(found), np.stack([np.asarray(part) for part in by_term], axis=1)
 

@@ -32,7 +32,7 @@ def diagnose(form: "Form", solution: Solution, free: np.ndarray, basis: Arrays) 
     loading = np.where(usable[:, None, None], found.eliminated.loading, 0.0)
     free = np.broadcast_to(free, theta.shape) & usable[:, None]
 
-    sizes = np.ones_like(theta) if form.unit_coordinates else np.maximum(np.abs(theta), 1.0)
+    sizes = np.ones_like(theta) if form.unit_coordinates else np.clip(np.abs(theta), 1.0, 1e100)
     unit = np.clip(np.nan_to_num(solution.first_scale).max(axis=1, initial=0), 1e-100, 1)[:, None]
     floor = np.maximum(_FLAT_ABSOLUTE * unit / sizes**2, _FLAT_RELATIVE * found.scale)
     per_floor = np.where(free, floor, np.inf) ** -0.5

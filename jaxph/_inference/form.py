@@ -214,5 +214,13 @@ class Form(ABC):
         """What `Model._restore` needs to rebuild this form: JSON values and NumPy arrays."""
         raise DataError("This model holds your own code, which a saved fit never does.")
 
+    def check_loaded(self, estimates: Estimates) -> None:
+        """Raise if the estimates in a file do not suit this form."""
+        from jaxph._inference.saving import check_arrays
+
+        check_arrays(
+            estimates.basis, "b", dict.fromkeys(["present", "aliased"], (len(self.terms),))
+        )
+
     def _lacks(self, what: str) -> NoReturn:
         raise DataError(f"{what} are not available for this model.")

@@ -69,11 +69,11 @@ def profile_interval(fit: "Fit", term: int, level: float) -> tuple[float, float]
         raise DataError("A profile likelihood does not hold under survey weights. Use summary().")
     if (own := form.own_profile(fit, term, level)) is not None:
         return own
-    if fit._weighting.is_sandwich:
-        warn("A profile ignores robust and clustered errors. summary() uses them.")
     basis = estimates.basis
     if basis["aliased"][0, term] or ("fixed" in basis and basis["fixed"][0, term]):
         raise DataError(f"{name!r} was not estimated: it is aliased or fixed.")
+    if fit._weighting.is_sandwich and fit._sample is not None:
+        warn("A profile ignores robust and clustered errors. summary() uses them.")
     reach, estimate = critical_value(level), fit._terms.values[0, term]
     limits = []
     for side in (-1.0, 1.0):

@@ -17,6 +17,7 @@ from jaxph._inference.estimates import Estimates
 from jaxph._inference.scales import SCALES, critical_value
 from jaxph._inference.terms import covariance_of, limits
 from jaxph._limits import check_limit
+from jaxph._solvers.settings import own_settings
 from jaxph._solvers.shapes import Arrays
 
 _SMALL_BATCH, _LARGE_BATCH = 64, 2048
@@ -131,7 +132,7 @@ def evaluate(quantity: Quantity, estimates: Estimates) -> tuple[np.ndarray, ...]
     for subset, part, points in quantity.batches(len(params)):
         if last is None or not np.array_equal(subset, last):
             last, covariance = subset, covariance_of(estimates, follows, subset)
-        with jax.enable_x64(True):
+        with own_settings():
             found = values_and_slopes(quantity.function, params[subset], points, quantity.shared)
         value, slopes = (np.asarray(array)[: len(part)] for array in found)
         with np.errstate(all="ignore"):
@@ -155,7 +156,7 @@ def replicate_values(quantity: Quantity, params: np.ndarray) -> np.ndarray:
         for first in range(0, len(params), _SMALL_BATCH):
             chosen = np.arange(first, min(first + _SMALL_BATCH, len(params)))
             batch = params[np.resize(chosen, _SMALL_BATCH)][:, subset]
-            with jax.enable_x64(True):
+            with own_settings():
                 found = _values(quantity.function, batch, points, quantity.shared)
             values[np.ix_(chosen, part)] = np.asarray(found)[: len(chosen), : len(part), 0]
     if quantity.unknown is not None:

@@ -9,6 +9,7 @@ import numpy as np
 from jax import Array
 
 from jaxph._inference.sample import Sample, Weighting
+from jaxph._solvers.settings import own_settings
 from jaxph._solvers.shapes import padded_size
 
 # Past this many draws for each unit, one multinomial is cheaper than drawing them one by one.
@@ -44,7 +45,7 @@ class Units:
             owners[:total] = np.repeat(np.arange(size), repeats)
         lanes = int(np.clip(_DRAWS_AT_ONCE // size, 1, 64))
         parts = []
-        with jax.enable_x64(True):
+        with own_settings():
             for first in range(0, len(replicates), lanes):
                 block = np.resize(replicates[first : first + lanes], lanes)
                 parts.append(np.asarray(draw_counts(seed, block, repeats, owners)))

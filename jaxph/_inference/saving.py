@@ -10,7 +10,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from jaxph._errors import DataError
-from jaxph._inference.estimates import Estimates
+from jaxph._inference.estimates import Estimates, Status
 from jaxph._report.atomic import write_atomically
 from jaxph._version import __version__
 
@@ -94,7 +94,22 @@ def restore_estimates(state: dict[str, Any]) -> Estimates:
         size = state["own"].shape[1]
         sandwich["own_pairs"] = np.empty(1, dtype=object)
         sandwich["own_pairs"][0] = sparse.csr_array((values, (rows, columns)), shape=(size, size))
-    return Estimates(**{**state, "sandwich": sandwich})
+    estimates = Estimates(**{**state, "sandwich": sandwich})
+    k, m = estimates.theta.shape[-1], estimates.eliminated.shape[-1]
+    numbers = {"theta": (k,), "drift": (k,), "core": (k, k), "flat": (k, k), "value": ()}
+    check_arrays(state, "f", {**numbers, "eliminated": (m,), "own": (m,), "loading": (m, k)})
+    check_arrays(state, "i", {"status": (), "n_steps": ()})
+    check_arrays(estimates.statistics, "bif", dict.fromkeys(estimates.statistics, ()))
+    if not Status.CONVERGED <= estimates.status[0] <= Status.STOPPED:
+        raise ValueError("its status is not that of a fit")
+    return estimates
+
+
+def check_arrays(arrays: dict[str, Any], kinds: str, shapes: dict[str, tuple[int, ...]]) -> None:
+    """Refuse loaded arrays of one fit unless they have these NumPy kinds and shapes."""
+    for name, shape in shapes.items():
+        if arrays[name].shape != (1, *shape) or arrays[name].dtype.kind not in kinds:
+            raise ValueError(f"{name!r} has the wrong shape or type")
 
 
 def _estimates_state(estimates: Estimates) -> dict[str, Any]:

@@ -12,6 +12,7 @@ from jaxph._data.expressions import Expression
 from jaxph._data.table import Table
 from jaxph._errors import DataError
 from jaxph._inference.estimates import Estimates
+from jaxph._inference.saving import check_arrays
 from jaxph._inference.scales import critical_value
 from jaxph._models.regression.form import Predictors, RegressionForm
 from jaxph._models.regression.model import Regression
@@ -121,6 +122,11 @@ class LeastSquaresForm(RegressionForm):
 
     def draw(self, rng: np.random.Generator, rows: Arrays, predictors: Predictors) -> np.ndarray:
         return rng.normal(predictors[0], rows["size"])
+
+    def check_loaded(self, estimates: Estimates) -> None:
+        super().check_loaded(estimates)
+        check_arrays(estimates.basis, "f", {"unit": (1,)})
+        check_arrays(estimates.statistics, "f", {"dispersion": ()})
 
     def contains(self, fit: "Fit", smaller: "Fit") -> str | None:
         alike = (getattr(smaller._form, "size", None) is None) == (self.size is None)

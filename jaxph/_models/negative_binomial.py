@@ -38,8 +38,8 @@ class NegativeBinomialForm(CountForm):
     kernel = LinearKernel(_loglik, ("x", None))
     own_terms = ("alpha",)
 
-    def solve(
-        self, rows: Arrays, basis: Arrays, solver: Solver, start: np.ndarray | None = None
+    def maximum(
+        self, rows: Arrays, basis: Arrays, solver: Solver, start: np.ndarray | None
     ) -> Estimates:
         """The better of the Poisson fit and the best fit with a positive alpha."""
         problem, basis = self.problem(rows, basis)

@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxph._errors import DataError
+from jaxph._errors import DataError, check_count
 from jaxph._solvers.kernel import Kernel, sweep_over, weighted
 from jaxph._solvers.newton import Newton
 from jaxph._solvers.problem import Problem, Solution, Solver, Stop, map_fits
@@ -39,8 +39,9 @@ class Adam(Solver):
     def __post_init__(self) -> None:
         if not isinstance(self.learning_rate, int | float) or not self.learning_rate > 0:
             raise DataError("learning_rate must be positive. Give optax objects as optimizer=.")
-        if self.steps < 1 or (self.batch_size is not None and self.batch_size < 1):
-            raise DataError("Adam needs steps and batch_size of 1 or more.")
+        check_count("steps", self.steps, 1)
+        check_count("batch_size", 1 if self.batch_size is None else self.batch_size, 1)
+        check_count("seed", self.seed, 0)
         if self.optimizer is not None and not hasattr(self.optimizer, "update"):
             raise DataError("optimizer must be an optax transformation, such as optax.adamw(0.01).")
 

@@ -13,6 +13,7 @@ import numpy as np
 
 from jaxph._errors import DataError
 from jaxph._report.progress import ProgressBar
+from jaxph._solvers.settings import own_settings
 
 Result = TypeVar("Result")
 
@@ -40,7 +41,7 @@ def run_blocks(
     if hasattr(executor, "get_executor"):
         executor = executor.get_executor()  # type: ignore[union-attr]
     if executor is None and (hasattr(_worker, "stop") or len(sizes) == 1):
-        with jax.enable_x64(True):
+        with own_settings():
             return [function(*block) for block in blocks]
     results: dict[int, Result] = {}
     pending: dict[Future[Result], int] = {}
@@ -100,8 +101,8 @@ def _run(
 ) -> Result:
     _worker.stop = stop
     try:
-        # Both settings are local to a thread.
-        with jax.enable_x64(True), jax.default_device(device):
+        # These settings are local to a thread.
+        with own_settings(), jax.default_device(device):
             return function(*block)
     finally:
         del _worker.stop

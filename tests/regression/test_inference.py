@@ -30,7 +30,10 @@ def test_wald_test_of_a_factor(name, data):
 def test_f_tests_in_least_squares(data):
     fits = [model("least_squares", terms).fit(data) for terms in ("1", "x", TERMS)]
     expected = sm.stats.anova_lm(*(peer("least_squares", data, t) for t in ("1", "x", TERMS)))
-    assert_allclose(jp.anova(*fits)[["statistic", "p_value"]], expected[["F", "Pr(>F)"]])
+    table = jp.anova(*fits)
+    assert_allclose(table["statistic"], expected["F"])
+    # As in R, each F has the degrees of freedom of the variance that it is divided by.
+    assert_allclose(table["p_value"], stats.f.sf(expected["F"], expected["df_diff"], 196))
     assert_allclose(fits[2].wald_test("group"), expected.loc[2, ["F", "df_diff", "Pr(>F)"]])
 
 
@@ -188,20 +191,16 @@ def test_profile_of_alpha_at_or_near_zero(seed, data):
     assert lower == 0 and 2 * (fit.loglik - held.llf) == approx(CUTOFF, abs=1e-5)
 
 
-def test_profile_of_a_slope_lets_alpha_leave_zero(data):
-    data["spread"] = np.random.default_rng(NEAR).poisson(3 * data["time"])
-    fit = model("negative_binomial").fit(data)
+def test_profile_of_a_slope_lets_alpha_leave_zero():
+    data = {"x": np.arange(6.0), "deaths": np.array([100, 122, 128, 155, 160, 195])}
+    fit = jp.NegativeBinomial("deaths ~ x").fit(data)
     assert fit.params["alpha"] == 0
-    x = np.asarray(model_matrix(TERMS, data), dtype=float)
+    for slope in fit.profile("x", level=0.999):
 
-    def held(slope, alpha):
-        family = sm.families.NegativeBinomial(alpha=alpha)
-        options = {"offset": slope * x[:, 1], "exposure": data["time"]}
-        return -sm.GLM(data["spread"], x[:, [0, 2, 3]], family, **options).fit().llf
+        def loss(at, slope=slope):
+            mean, size = np.exp(at[0] + slope * data["x"]), np.exp(-at[1])
+            return -stats.nbinom.logpmf(data["deaths"], size, size / (size + mean)).sum()
 
-    for limit in fit.profile("x", level=0.9999):
-        best = optimize.minimize_scalar(lambda a, at=limit: held(at, a), bounds=(1e-6, 0.1))
-        assert 2 * (fit.loglik + best.fun) == approx(stats.chi2.ppf(0.9999, 1), abs=1e-3)
-
-
-NEAR = 0
+        best = optimize.minimize(loss, [4.5, -4], method="Nelder-Mead", tol=1e-9)
+        assert best.x[1] > -6
+        assert 2 * (fit.loglik + best.fun) == approx(stats.chi2.ppf(0.999, 1), abs=1e-5)

@@ -4,6 +4,8 @@ import berry_harrison as guide
 import numpy as np
 import pandas as pd
 import pytest
+import statsmodels.api as sm
+from formulaic import model_matrix
 from pytest import approx
 from support import FROM_R, external
 
@@ -43,9 +45,14 @@ def test_sandwich_errors_agree_with_r(road, options, key):
 
 def test_negative_binomial_agrees_with_r(road):
     fit, expected = NEGATIVE_BINOMIAL.fit(road), FROM_R["road_negative_binomial"]
-    assert fit.params.drop("alpha").tolist() == from_r(expected["coef"])
+    theirs = [*expected["coef"].values(), expected["alpha"]]
+    assert fit.params.tolist() == approx(theirs, abs=1e-6)
     assert fit.std_errors.drop("alpha").tolist() == from_r(expected["se"])
-    assert fit.params["alpha"] == approx(expected["alpha"], rel=1e-6)
+    # What difference there is, is R's: statsmodels' score is far nearer 0 at jaxph's estimates.
+    x = np.asarray(model_matrix("t + age_group + female", road), dtype=float)
+    peer = sm.NegativeBinomial(road["deaths"], x, exposure=road["person_years"])
+    ours, theirs = (np.abs(peer.score(np.array(at))).max() for at in (fit.params, theirs))
+    assert ours < theirs / 1000
     assert fit.loglik == approx(expected["loglik"], rel=1e-9)
 
 

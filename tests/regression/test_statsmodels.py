@@ -81,7 +81,10 @@ def test_statistics_residuals_and_predictions_of_a_glm(name, data):
     for kind in ("deviance", "pearson", "response"):
         assert_allclose(fit.residuals(kind), getattr(expected, f"resid_{kind}"), atol=1e-7)
     found = fit.predict(data, "count" if name == "poisson" else "probability", level=0.9)
-    frame = expected.get_prediction().summary_frame(0.1).drop(columns="mean_se")
+    exposure = {"exposure": data["time"]} if name == "poisson" else {}
+    frame = (
+        expected.get_prediction(design(data), **exposure).summary_frame(0.1).drop(columns="mean_se")
+    )
     assert_allclose(found[["estimate", "lower", "upper"]], frame, rtol=1e-6)
 
 

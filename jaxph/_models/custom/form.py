@@ -26,6 +26,8 @@ class CustomKernel(Kernel):
 
     function: Callable[[Any, Mapping[str, Array]], Array]
     pytree: Pytree
+    # Changes with the variables that the function closes over, so that no stale program is reused.
+    fingerprint: int
 
     def loglik(self, params: Array, rows: Arrays, shared: Arrays) -> Array:
         columns = {n.removeprefix(COLUMN): v for n, v in rows.items() if n.startswith(COLUMN)}

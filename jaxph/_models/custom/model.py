@@ -16,8 +16,10 @@ from jaxph._errors import DataError, listing
 from jaxph._inference.form import Form
 from jaxph._inference.model import Model
 from jaxph._limits import check_limit
+from jaxph._models.custom.checks import check_on_rows
 from jaxph._models.custom.form import COLUMN, CustomForm, CustomKernel
 from jaxph._models.custom.pytree import Pytree
+from jaxph._solvers.settings import own_settings
 from jaxph._solvers.shapes import Arrays
 
 # Not 1 or 2, so that a result of the wrong shape shows.
@@ -79,22 +81,28 @@ class Custom(Model):
     def _title(self) -> str:
         return f"Custom: {getattr(self.loglik, '__name__', type(self.loglik).__name__)}"
 
-    def _columns(self, table: Table) -> Sequence[str]:
+    def _traced(self, table: Table) -> tuple[list[str], Any]:
+        """The columns that the function reads, and the program that it makes of them."""
         (pytree, _, start), probe = Pytree.of(self.init), _Probe(table)
+        trace = jax.make_jaxpr(lambda at: self.loglik(pytree.build(at), probe), return_shape=True)
         try:
-            with jax.enable_x64(True):
-                result = jax.eval_shape(lambda at: self.loglik(pytree.build(at), probe), start)
+            with own_settings():
+                program, result = trace(start)
         except (jax.errors.TracerArrayConversionError, jax.errors.ConcretizationTypeError) as error:
             raise DataError("Write loglik with jax.numpy, and with jnp.where for `if`.") from error
         if getattr(result, "shape", None) != (_TRIAL_ROWS,):
             raise DataError("loglik must return one value for each row. Do not sum them.")
-        return list(probe.read)
+        return list(probe.read), program
+
+    def _columns(self, table: Table) -> Sequence[str]:
+        return self._traced(table)[0]
 
     def _read(self, table: Table, rows: Arrays) -> tuple[Form, Arrays, Arrays]:
-        pytree, names, start = Pytree.of(self.init)
-        form = CustomForm(CustomKernel(self.loglik, pytree), names, start)
-        rows = table.compact(rows)
-        for name in self._columns(table):
-            rows[COLUMN + name] = _as_column(table[name])
+        (pytree, names, start), (columns, program) = Pytree.of(self.init), self._traced(table)
+        constants = (np.asarray(value).tobytes() for value in program.consts)
+        kernel = CustomKernel(self.loglik, pytree, hash((str(program), *constants)))
+        form, rows = CustomForm(kernel, names, start), table.compact(rows)
+        rows |= {COLUMN + name: _as_column(table[name]) for name in columns}
+        check_on_rows(kernel, start, rows)
         present = np.ones((1, len(names)), dtype=bool)
         return form, rows, {"present": present, "aliased": ~present}

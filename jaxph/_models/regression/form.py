@@ -17,11 +17,12 @@ from jaxph._errors import DataError, check_choice
 from jaxph._inference.estimates import Estimates
 from jaxph._inference.form import Form
 from jaxph._inference.quantities import Output, Quantity, prediction_labels
+from jaxph._inference.saving import check_arrays
 from jaxph._inference.terms import unlike
 from jaxph._inference.whiten import spans, whitened, whitening, with_null_vectors
 from jaxph._solvers.kernel import LinearKernel
-from jaxph._solvers.problem import Problem
-from jaxph._solvers.shapes import Arrays
+from jaxph._solvers.problem import Problem, Solver
+from jaxph._solvers.shapes import Arrays, take_fits
 
 if TYPE_CHECKING:
     from jaxph._inference.fit import Fit
@@ -99,6 +100,25 @@ class RegressionForm(Form):
             values = [np.moveaxis(factor[:count], 0, -2) for factor in values]
             rows[name] = design.fill(values, (count, rows["y"].shape[1])).swapaxes(0, 1)
         return rows
+
+    def solve(
+        self, rows: Arrays, basis: Arrays, solver: Solver, start: np.ndarray | None = None
+    ) -> Estimates:
+        estimates = self.maximum(rows, basis, solver, start)
+        odd = np.flatnonzero(estimates.flat.any(axis=(1, 2)))
+        if "transform" not in basis or not len(odd):
+            return estimates
+        # A resample that lost a level is flat too, but its term runs to no limit.
+        aliased, present = estimates.basis["aliased"].copy(), estimates.basis["present"][odd]
+        rows = take_fits(rows, odd)
+        aliased[odd] |= self._coordinates(rows, present[: len(rows["weight"])])["aliased"]
+        return replace(estimates, basis={**estimates.basis, "aliased": aliased})
+
+    def maximum(
+        self, rows: Arrays, basis: Arrays, solver: Solver, start: np.ndarray | None
+    ) -> Estimates:
+        """The search itself."""
+        return super().solve(rows, basis, solver, start)
 
     def problem(self, rows: Arrays, basis: Arrays) -> tuple[Problem, Arrays]:
         weight = rows["weight"]
@@ -249,6 +269,14 @@ class RegressionForm(Form):
         others = [d for name, d in self.designs.items() if name != "x"]
         elsewhere = any(reads & set(other.terms.columns) for other in others)
         return design.sharing_columns(term) + ["the inflation"] * elsewhere
+
+    def check_loaded(self, estimates: Estimates) -> None:
+        super().check_loaded(estimates)
+        size = len(self.terms)
+        check_arrays(vars(estimates), "f", {"theta": (size,), "eliminated": (0,)})
+        check_arrays(estimates.basis, "f", {"transform": (size, size)})
+        levels = {f"seen_{name}": (design.n_levels,) for name, design in self.designs.items()}
+        check_arrays(estimates.basis, "b", levels)
 
     def state(self, fit: "Fit") -> dict[str, Any]:
         return {name: design.state() for name, design in self.designs.items()}

@@ -1,0 +1,171 @@
+"""Blocks of fits on threads, devices and a local cluster."""
+
+import os
+import signal
+import subprocess
+import sys
+import threading
+from concurrent.futures import Executor, ThreadPoolExecutor
+
+import numpy as np
+import pandas as pd
+import pytest
+from lowering import assert_lowers_for_cuda, lowering_for_cuda
+from numpy.testing import assert_allclose
+from regression_cases import NAMES, model, simulated
+from support import ROOT
+
+import jaxph as jp
+from jaxph._models.regression.form import RegressionForm
+from jaxph._solvers.blocks import run_blocks
+from jaxph._solvers.linear import solve_definite
+
+
+@pytest.fixture
+def small_blocks(monkeypatch):
+    monkeypatch.setattr(RegressionForm, "most_per_block", 2)
+
+
+class KillsAWorker(Executor):
+    """Hands tasks to the cluster, and kills one of its workers once that holds unfinished ones."""
+
+    def __init__(self, client):
+        self.client, self.inner, self.killed = client, client.get_executor(), None
+
+    def submit(self, *task):
+        future = self.inner.submit(*task)
+        busy = [worker for worker, tasks in self.client.processing().items() if tasks]
+        if busy and self.killed is None:
+            nannies = self.client.cluster.workers.values()
+            self.killed = next(n.pid for n in nannies if n.worker_address == busy[0])
+            os.kill(self.killed, signal.SIGKILL)
+        return future
+
+
+def test_a_dask_cluster_gives_the_same_results_though_a_worker_dies(areas, small_blocks):
+    from dask.distributed import Client, LocalCluster
+
+    poisson = model("poisson")
+    fit = poisson.fit(simulated())
+    custom = jp.Custom(lambda mean, columns: -((columns["x"] - mean) ** 2) / 2, 0.0)
+    local = {"host": "127.0.0.1", "dashboard_address": None, "silence_logs": 50}
+    with (
+        LocalCluster(n_workers=2, threads_per_worker=1, **local) as cluster,
+        Client(cluster) as client,
+    ):
+        unlucky = KillsAWorker(client)
+        fits = poisson.fit_by(areas, "area", executor=unlucky)
+        assert unlucky.killed not in client.run(os.getpid).values()
+        replicates = fit.bootstrap(20, seed=1, executor=client.get_executor()).replicates
+        means = custom.fit_by(areas, "area", executor=client).summary()["estimate"]
+    assert unlucky.killed
+    pd.testing.assert_frame_equal(
+        fits.summary(), poisson.fit_by(areas, "area").summary(), rtol=1e-9
+    )
+    assert_allclose(replicates, fit.bootstrap(20, seed=1).replicates, rtol=1e-9)
+    assert_allclose(means, areas.groupby("area")["x"].mean())
+
+
+TWO_DEVICES = """
+import jax
+jax.config.update("jax_num_cpu_devices", 2)
+import sys, pandas as pd, jaxph as jp
+from jaxph._models.regression.form import RegressionForm
+from jaxph._solvers import problem
+
+RegressionForm.most_per_block = 2
+used, program = set(), problem.compiled
+def recording(*arguments):
+    result = program(*arguments)
+    used.update(result.theta.devices())
+    return result
+problem.compiled = recording
+model = jp.Poisson("count ~ x + group", exposure="time")
+model.fit_by(pd.read_parquet(sys.argv[1]), "area").summary().to_parquet(sys.argv[1])
+print(len(used))
+"""
+
+
+def test_two_devices_share_the_blocks(areas, tmp_path):
+    path = tmp_path / "rows.parquet"
+    areas.to_parquet(path)
+    output = subprocess.check_output([sys.executable, "-c", TWO_DEVICES, path], cwd=ROOT, text=True)
+    assert output.split() == ["2"]
+    expected = model("poisson").fit_by(areas, "area").summary()
+    pd.testing.assert_frame_equal(pd.read_parquet(path), expected, rtol=1e-9)
+
+
+@pytest.mark.parametrize("name", NAMES)
+def test_kernels_lower_for_cuda(name, data):
+    with lowering_for_cuda() as programs:
+        model(name).fit(data, robust=True).bootstrap(3, seed=1).predict(data[:2])
+    assert {"newton", "row_scores", "draw_counts"} <= set(programs)
+
+
+def test_adam_profiles_and_large_systems_lower_for_cuda(data):
+    with lowering_for_cuda() as programs:
+        model("poisson").fit(data, solver=jp.Adam()).profile("x")
+        jp.Custom(lambda p, c: -((c["x"] - p) ** 2), 0.0).fit(data)
+    assert "adam_steps" in programs and programs.count("newton") == 3
+    assert_lowers_for_cuda(solve_definite, np.eye(70), np.ones(70))
+
+
+def test_the_check_of_lowering_finds_a_host_callback():
+    import jax
+
+    with pytest.raises((AssertionError, NotImplementedError, ValueError)):
+        assert_lowers_for_cuda(lambda x: jax.pure_callback(np.sin, x, x), np.ones(2))
+
+
+@pytest.mark.parametrize(("levels", "groups", "calls"), [(20, 64, 200), (66, 8, 20)])
+def test_many_batched_calls_with_many_parameters_do_not_hang(levels, groups, calls):
+    data = simulated(n=2 * levels * groups).eval("count = count + 1")
+    data["area"], data["cell"] = np.divmod(data.index // 2, levels)
+    wide = model("poisson", "x + C(cell)")
+
+    def call(_):
+        return wide.fit_by(data, "area").statistics["loglik"].to_numpy()
+
+    results = list(map(call, range(calls // 2)))
+    with ThreadPoolExecutor(2) as pool:
+        results += pool.map(call, range(calls // 2))
+    assert np.isfinite(results).all() and (results == results[0]).all()
+
+
+def test_ctrl_c_stops_the_blocks_that_run_and_starts_no_more(data, monkeypatch):
+    from jaxph._solvers import problem
+
+    fit, calls, program = model("poisson").fit(data), [], problem.compiled
+    fit.bootstrap(2, seed=1)
+
+    def interrupting(*arguments):
+        calls.append(threading.current_thread())
+        if len(calls) == 10:
+            signal.pthread_kill(threading.main_thread().ident, signal.SIGINT)
+        return program(*arguments)
+
+    monkeypatch.setattr(problem, "compiled", interrupting)
+    before = signal.signal(signal.SIGINT, signal.default_int_handler)
+    try:
+        with pytest.raises(KeyboardInterrupt):
+            fit.bootstrap(1_000_000, seed=1)
+    finally:
+        signal.signal(signal.SIGINT, before)
+    at_return, workers = len(calls), set(calls)
+    for thread in workers:
+        thread.join()
+    assert at_return < 1000 and len(calls) <= at_return + len(workers)
+    assert fit.bootstrap(600, seed=1).failed == 0
+
+
+def test_an_error_in_a_block_reaches_the_caller():
+    with pytest.raises(ZeroDivisionError):
+        run_blocks(lambda n: 1 / n, [(1,), (0,), (2,)], [1, 1, 1], label="Dividing")
+
+
+def test_progress_goes_to_stderr_when_asked_for(areas, small_blocks, capsys):
+    model("poisson").fit_by(areas, "area")
+    assert capsys.readouterr() == ("", "")
+    model("poisson").fit_by(areas, "area", progress=True)
+    output = capsys.readouterr()
+    assert output.out == "" and output.err.endswith("Fitting groups: 12 of 12\n")
