@@ -14,6 +14,8 @@ from jax.typing import ArrayLike
 LOG_SOFTPLUS_AT_0 = math.log(math.log(2))
 _NEAR = 0.01
 _LOG_NEAR = math.log(_NEAR)
+# An infinite L times a rate of 0 would be NaN.
+_LOG_HUGE = 700.0
 _EXPREL = [1 / math.factorial(n + 1) for n in range(8)]
 _LOG1P_RATIO = [(-1) ** n / (n + 1) for n in range(9)]
 _SOFTPLUS_RISE = [c / math.log(2) for c in (1 / 2, 1 / 8, 0, -1 / 192, 0, 1 / 2880)]
@@ -91,6 +93,6 @@ def damped(log_l: Array, rate: ArrayLike) -> Array:
     near = (log_product < _LOG_NEAR) | jnp.equal(rate, 0)
     excess = jnp.where(log_product > 0, log_product, 0.0)
     # One exponential serves both branches: L near the limit, else min(rate L, 1 / (rate L)).
-    power = jnp.exp(jnp.where(near, log_l, log_product - 2 * excess))
+    power = jnp.exp(jnp.where(near, jnp.minimum(log_l, _LOG_HUGE), log_product - 2 * excess))
     series = power * _polynomial(_LOG1P_RATIO, power * rate)
     return jnp.where(near, series, (excess + jnp.log(1 + power)) * (1 / positive))

@@ -142,7 +142,8 @@ class LawForm(Form):
         self, eliminated: np.ndarray, theta: np.ndarray, basis: Arrays
     ) -> tuple[np.ndarray, np.ndarray]:
         shared = self.shared(basis)
-        values, slopes = map_fits(terms_and_slopes, self.coordinates, ({"theta": theta}, shared))
+        arrays = ({"theta": theta}, shared)
+        values, slopes = map_fits(terms_and_slopes, self.coordinates, arrays, brief=True)
         # A parameter on a limit has no standard error.
         return values, np.where(limits.sides(theta, shared)[..., None] == 0, slopes, np.nan)
 
@@ -152,7 +153,7 @@ class LawForm(Form):
         needed = {name: rows[name] for name in ("start", "end", "x")}
         padded = pad_rows(needed, padded_size(count))
         arrays = (padded, self.shared(estimates.basis), {"theta": estimates.theta})
-        return map_fits(increments, self.coordinates, arrays)[:, :count]
+        return map_fits(increments, self.coordinates, arrays, brief=True)[:, :count]
 
     def expected(self, rows: Arrays, estimates: Estimates) -> np.ndarray:
         """The fitted events of each row (fit, row)."""

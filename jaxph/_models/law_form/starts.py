@@ -32,7 +32,7 @@ def start_from(
         if slot.position == HEIGHT:
             values[:, i] = line[:, i] - (basis["coding"][:, 0] * start[:, len(slots) :]).sum(axis=1)
     arrays = {"values": values, "anchors": shared["anchors"]}
-    anchored = map_fits(_anchored, form.coordinates, (arrays,))
+    anchored = map_fits(_anchored, form.coordinates, (arrays,), brief=True)
     with np.errstate(all="ignore"):
         for i, slot in enumerate(slots):
             if slot.position in (HEIGHT, RISE):
