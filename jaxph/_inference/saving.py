@@ -41,8 +41,10 @@ def save_fit(fit: "Fit", path: str | os.PathLike[str]) -> None:
 
 
 def checksum(encoded: Any) -> str:
-    """A digest of the content, whatever its spacing. It shows damage, not forgery."""
-    return hashlib.sha256(json.dumps(encoded, sort_keys=True).encode()).hexdigest()
+    """A digest of the content, however it is spaced or spelt. It shows damage, not forgery."""
+    # Other JSON tools may write 12.0 as 12, and -0.0 as 0.
+    numbers = json.loads(json.dumps(encoded), parse_int=float, parse_float=lambda x: float(x) + 0.0)
+    return hashlib.sha256(json.dumps(numbers, sort_keys=True).encode()).hexdigest()
 
 
 def encode(value: Any) -> Any:

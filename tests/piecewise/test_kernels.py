@@ -6,6 +6,7 @@ import numpy as np
 import pandas as pd
 import pytest
 from hazards import BREAKS, MGUS, any_union, by_cause, poisson, split
+from lowering import lowering_for_cuda
 from numpy.testing import assert_allclose
 
 import jaxph as jp
@@ -186,3 +187,13 @@ def test_profiles_fall_by_the_critical_value(deaths, mgus):
         for limit in deaths.profile(term):
             held = long.assign(time=long["time"] * np.exp(limit * x[column]))
             assert poisson(held, x.drop(columns=column)).deviance - best == pytest.approx(3.841459)
+
+
+def test_every_kernel_lowers_for_cuda(mgus, unions, man):
+    with lowering_for_cuda() as programs:
+        fit = MGUS.fit(mgus)
+        fit.bootstrap(4, seed=1)
+        fit.life_table(man)
+        fit.quantile(man)
+        any_union("1", breaks=[15, 25, 36], shift={"higher": {True: 0.5}}).fit(unions)
+    assert programs.count("newton") == 3

@@ -43,6 +43,8 @@ def figure(layout: Layout, fit: Fit, kind: str, new: Any) -> tuple[Callable[...,
         rows = fit._sample.rows
         subjects = Subjects.of(layout, basis, rows)
         groups, count = _fitted_groups(subjects)
+        if kind == "hazard" and layout.design.terms.columns:
+            ylabel = "mean hazard of the survivors"
         ylabel += f" ({len(groups)} largest of {count} groups)" * (count > len(groups))
     else:
         table = Table(pd.DataFrame(index=[0]) if new is None else as_frame(new))

@@ -54,7 +54,7 @@ class Eliminating(Kernel):
             offsets = 0.0
             if self.is_table:
                 offsets = weighted(jnp.log(rows["exit_time"]), events.sum(axis=0)).sum()
-            by_cell = _add_at(totals[0], rows["exit_cell"], events.T)
+            by_cell = self._count(totals[0], rows["exit_cell"], events)
             return by_cell, totals[1] + events @ rows["x"].T, totals[2] + offsets
 
         n_cells = self.n_strata * len(shared["widths"])
@@ -77,13 +77,8 @@ class Eliminating(Kernel):
         means = jnp.where(events[..., None] == 0, 0.0, means).reshape(events.size, len(theta))
         counts, log_hazard = events.ravel(), jnp.log(hazard).ravel()
 
-        def second_moments(rows: Arrays) -> Array:
-            risk = weighted(jnp.exp(predictors(theta, rows, shared)), rows["weight"])
-            expected = risk * self._cumulative(hazard, rows, shared["widths"])
-            scaled = (expected[:, None] * rows["x"]).reshape(-1, len(rows["weight"]))
-            return (scaled @ rows["x"].T).reshape(len(mapping), len(rows["x"]), -1)
-
-        gross = (mapping.mT @ sweep(second_moments) @ mapping).sum(axis=0)
+        squares = sweep(lambda rows: self._expected_squares(theta, hazard, rows, shared))
+        gross = (mapping.mT @ squares @ mapping).sum(axis=0)
         linear, logs = shared["event_slope"] @ theta, weighted(log_hazard, counts)
         return Quadratic(
             value=linear + logs.sum() - counts.sum() + shared["offsets"],
@@ -93,6 +88,9 @@ class Eliminating(Kernel):
             scale=jnp.abs(gross.diagonal()),
             eliminated=Eliminated(log_hazard, jnp.where(counts > 0, 1 / counts, 0.0), -means),
         )
+
+    def _count(self, totals: Array, cell: Array, events: Array) -> Array:
+        return _add_at(totals, cell, events.T)
 
     def _by_baseline(self, by_cause: Array) -> Array:
         return by_cause if self.n_baselines > 1 else by_cause.sum(axis=0, keepdims=True)
@@ -104,7 +102,7 @@ class Eliminating(Kernel):
         n_cells, n_kinds = self.n_strata * len(widths), 1 if self.is_table else 2
 
         def add(rows: Arrays, totals: Array) -> Array:
-            risk = weighted(jnp.exp(predictors(theta, rows, shared)), rows["weight"])
+            risk = _risks(theta, rows, shared)
             # Stored by row, the factors are read in order as their products are added.
             x = lax.optimization_barrier(rows["x"].T)
             for moment, sign in (("exit", 1.0), ("entry", -1.0)):
@@ -123,6 +121,12 @@ class Eliminating(Kernel):
             moments += lax.cumsum(leaving, 1, reverse=True) * widths[:, None, None]
         return moments.reshape(n_cells, n_causes, width).swapaxes(0, 1)
 
+    def _expected_squares(self, theta: Array, hazard: Array, rows: Arrays, shared: Arrays) -> Array:
+        """The sum of expected events x design x design: (cause, column, column)."""
+        expected = _risks(theta, rows, shared) * self._cumulative(hazard, rows, shared["widths"])
+        scaled = (expected[:, None] * rows["x"]).reshape(-1, len(rows["weight"]))
+        return (scaled @ rows["x"].T).reshape(len(expected), len(rows["x"]), -1)
+
     def _cumulative(self, hazard: Array, rows: Arrays, widths: Array) -> Array:
         """Each row's cumulative baseline hazard (baseline, row)."""
         partial = _take(hazard, rows["exit_cell"]) * rows["exit_time"]
@@ -136,6 +140,48 @@ class Eliminating(Kernel):
             passed -= _take(before, rows["entry_cell"])
             partial -= _take(hazard, rows["entry_cell"]) * rows["entry_time"]
         return passed + partial
+
+
+@dataclass(frozen=True)
+class SharedRows(Eliminating):
+    """For many fits that differ only in their weights or events, with few cells and columns.
+
+    The products of exposure and design are then the same for all, and each sum over the rows is
+    one matrix product for the whole batch.
+    """
+
+    def _count(self, totals: Array, cell: Array, events: Array) -> Array:
+        return totals + (events @ (cell[:, None] == jnp.arange(len(totals))).astype(float)).T
+
+    def _risk_moments(self, theta: Array, shared: Arrays, sweep: Sweep) -> Array:
+        def chunk(rows: Arrays) -> Array:
+            products = self._exposure(rows, shared)[:, None] * rows["x"]
+            return jnp.einsum("cn,lpn->clp", _risks(theta, rows, shared), products)
+
+        return sweep(chunk)
+
+    def _expected_squares(self, theta: Array, hazard: Array, rows: Arrays, shared: Arrays) -> Array:
+        expected = _risks(theta, rows, shared) * (hazard @ self._exposure(rows, shared))
+        return jnp.einsum("cn,pqn->cpq", expected, rows["x"][:, None] * rows["x"])
+
+    def _exposure(self, rows: Arrays, shared: Arrays) -> Array:
+        if not self.is_table:
+            return exposure_in_cells(rows, shared["widths"], self.n_strata)
+        cell = jnp.arange(self.n_strata * len(shared["widths"]))[:, None]
+        return jnp.where(cell == rows["exit_cell"], rows["exit_time"], 0.0)
+
+
+def exposure_in_cells(rows: Arrays, widths: Array, n_strata: int) -> Array:
+    """The time (cell, row) that located rows spend in every cell."""
+    cell, last = jnp.arange(n_strata * len(widths))[:, None], rows["exit_cell"]
+    first = rows.get("entry_cell", last - last % len(widths))
+    times = jnp.where(cell == last, rows["exit_time"], jnp.tile(widths, n_strata)[:, None])
+    times -= jnp.where(cell == first, rows.get("entry_time", 0.0), 0.0)
+    return jnp.where((cell >= first) & (cell <= last), times, 0.0)
+
+
+def _risks(theta: Array, rows: Arrays, shared: Arrays) -> Array:
+    return weighted(jnp.exp(predictors(theta, rows, shared)), rows["weight"])
 
 
 # Cells come from `cells.locate_records`, which keeps them in range.

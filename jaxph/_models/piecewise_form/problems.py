@@ -7,16 +7,17 @@ import numpy as np
 from jaxph._inference.estimates import Estimates, Status
 from jaxph._inference.whiten import whitened, whitening
 from jaxph._models.piecewise_form.cells import cell_totals
-from jaxph._models.piecewise_form.kernel import Eliminating
+from jaxph._models.piecewise_form.kernel import Eliminating, SharedRows
 from jaxph._models.piecewise_form.layout import Layout
 from jaxph._models.piecewise_form.spread import Spread, crude_log_hazards
 from jaxph._solvers.blocks import run_blocks
 from jaxph._solvers.newton import Newton
 from jaxph._solvers.problem import Problem, Stop
-from jaxph._solvers.shapes import Arrays, take_fits
+from jaxph._solvers.shapes import Arrays, count_fits, take_fits
 
 _SCREENING = Newton(tolerance=1e-7)
 _ROWS_PER_BLOCK = 2**17
+_FEW_PRODUCTS = 256
 
 
 @dataclass(frozen=True)
@@ -66,7 +67,9 @@ class Problems:
             return Problem(Spread(*shape), {**arrays, **located}, first, free, shared, cold=False)
         if layout.outcome.is_table:
             located = {"exit_cell": located["exit_cell"], "exit_time": rows["exposure"]}
-        kernel = Eliminating(*shape, layout.outcome.is_table)
+        few = layout.effects.width * (layout.n_cells + layout.effects.width) <= _FEW_PRODUCTS
+        alike = count_fits(arrays) > 1 and count_fits(located, {"x": rows["x"]}) == 1
+        kernel = (SharedRows if few and alike else Eliminating)(*shape, layout.outcome.is_table)
         first = np.zeros((1, free.shape[1])) if start is None else start
         return Problem(kernel, {**arrays, **located}, first, free, shared, cold=start is None)
 

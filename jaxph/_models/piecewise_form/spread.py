@@ -11,7 +11,7 @@ import numpy as np
 from jax import Array
 
 from jaxph._models.piecewise_form.cells import cover
-from jaxph._models.piecewise_form.kernel import predictors
+from jaxph._models.piecewise_form.kernel import exposure_in_cells, predictors
 from jaxph._models.piecewise_form.timeline import Timeline
 from jaxph._solvers.kernel import Kernel, Quadratic, Sweep, weighted
 from jaxph._solvers.shapes import Arrays
@@ -56,11 +56,8 @@ class Spread(Kernel):
 
     def _log_means(self, params: Array, rows: Arrays, shared: Arrays) -> tuple[Array, Array]:
         """Each row's log mean (cause, row), and each cell's share of it (baseline, cell, row)."""
-        widths = jnp.tile(shared["widths"], self.n_strata)[:, None]
-        cell, count = jnp.arange(len(widths))[:, None], self.n_baselines * len(widths)
-        times = jnp.where(cell == rows["exit_cell"], rows["exit_time"], widths)
-        times -= jnp.where(cell == rows["entry_cell"], rows["entry_time"], 0.0)
-        times = jnp.where((cell >= rows["entry_cell"]) & (cell <= rows["exit_cell"]), times, 0.0)
+        times = exposure_in_cells(rows, shared["widths"], self.n_strata)
+        count = self.n_baselines * len(times)
         parts = jnp.exp(params[:count]).reshape(self.n_baselines, -1, 1) * times
         total = jnp.maximum(parts.sum(axis=1), _TINY)
         log_mean = jnp.log(total) + jnp.log(rows["density"])

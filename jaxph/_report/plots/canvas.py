@@ -33,9 +33,23 @@ def plain(label: object) -> str:
     return text.replace("$", r"\$")
 
 
-def legend(ax: Any, handles: Sequence[Any], labels: Sequence[object]) -> None:
+def legend(
+    ax: Any, handles: Sequence[Any], labels: Sequence[object], outside: bool = False
+) -> None:
     """A legend, unless there is nothing to tell apart or too much."""
     if 1 < len(handles) <= _LONGEST_LEGEND:
         # matplotlib leaves out a label that starts with an underscore.
         texts = [" " + text if text[:1] == "_" else text for text in map(plain, labels)]
-        ax.legend(handles, texts, frameon=False, fontsize="small")
+        place = {"loc": "upper left", "bbox_to_anchor": (1, 1)} if outside else {}
+        ax.legend(handles, texts, frameon=False, fontsize="small", **place)
+
+
+def plain_log_ticks(axis: Any) -> None:
+    """Label a log axis with ordinary numbers, enough of them to read it by."""
+    from matplotlib import ticker
+
+    low, high = sorted(axis.get_view_interval())
+    wide = ticker.LogLocator(subs=(1, 2, 5) if high / low < 1000 else (1,))
+    axis.set_major_locator(ticker.MaxNLocator(7) if high / low < 8 else wide)
+    axis.set_major_formatter(ticker.FormatStrFormatter("%g"))
+    axis.set_minor_locator(ticker.NullLocator())

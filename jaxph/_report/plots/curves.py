@@ -4,7 +4,7 @@ from typing import Any
 
 import pandas as pd
 
-from jaxph._report.plots.canvas import axes, legend, plain, style
+from jaxph._report.plots.canvas import axes, legend, plain, plain_log_ticks, style
 
 
 def curves(
@@ -27,7 +27,8 @@ def curves(
         lines += ax.plot(part["time"], part["estimate"], linewidth=1.8, **style(i))
         colours[name] = style(i)["color"]
         band = {"color": colours[name], "alpha": 0.18, "linewidth": 0}
-        ax.fill_between(part["time"], part["lower"], part["upper"], **band)
+        drawable = (part["lower"] > 0) | (not log)
+        ax.fill_between(part["time"], part["lower"], part["upper"], where=drawable, **band)
         labels.append(name or "fitted")
     if observed is not None and len(observed):
         look: dict[str, Any] = {"linewidth": 0.8, "drawstyle": "default"}
@@ -43,6 +44,7 @@ def curves(
     ax.set(xlabel=plain(xlabel), ylabel=plain(ylabel))
     if log:
         ax.set_yscale("log", nonpositive="mask")
+        plain_log_ticks(ax.yaxis)
     else:
         ax.set_ylim(bottom=0)
     legend(ax, lines, labels)

@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from jaxph._report.plots.canvas import axes, legend, plain, style
+from jaxph._report.plots.canvas import axes, legend, plain, plain_log_ticks, style
 
 _MOST_TERMS = 40
 
@@ -29,20 +29,9 @@ def forest(table: pd.DataFrame, label: str, ratios: bool, ax: Any = None) -> Any
     rest = f" (first {len(shown)} of {len(table)} terms)" if len(table) > len(shown) else ""
     ax.set_xlabel(label + rest)
     if ratios:
-        _ratio_axis(ax)
+        ax.set_xscale("log")
+        plain_log_ticks(ax.xaxis)
     return ax
-
-
-def _ratio_axis(ax: Any) -> None:
-    from matplotlib import ticker
-
-    ax.set_xscale("log")
-    low, high = ax.get_xlim()
-    steps = (1, 2, 5) if high / low < 1000 else (1,)
-    narrow = high / low < 8
-    ax.xaxis.set_major_locator(ticker.MaxNLocator(7) if narrow else ticker.LogLocator(subs=steps))
-    ax.xaxis.set_major_formatter(ticker.FormatStrFormatter("%g"))
-    ax.xaxis.set_minor_locator(ticker.NullLocator())
 
 
 def shift_profile(profile: pd.DataFrame, cutoff: float, ax: Any = None) -> Any:
@@ -57,7 +46,7 @@ def shift_profile(profile: pd.DataFrame, cutoff: float, ax: Any = None) -> Any:
     ax.yaxis.set_major_formatter("{x:g}")
     ax.set(xlabel="shift (positive is later)", ylabel="rise in deviance from the best fit")
     ax.set_ylim(bottom=-0.3)
-    legend(ax, lines, [*labels, "95% limit"])
+    legend(ax, lines, [*labels, "95% limit"], outside=len(labels) > 2)
     return ax
 
 

@@ -1,0 +1,80 @@
+"""A million records, from the data frame to standard errors.
+
+Usage: python benchmarks/piecewise.py [glum] [causes] [scaling] [memory] [others]
+"""
+
+import resource
+import subprocess
+import sys
+from collections.abc import Callable
+from functools import partial
+
+import numpy as np
+import pandas as pd
+import records
+from harness import compare, timed
+
+import jaxph as jp
+
+MILLION = 1_000_000
+
+
+def beside(label: str, frame: pd.DataFrame, peers: dict[str, Callable[..., np.ndarray]]) -> None:
+    """Time the first and later calls, then each peer, and check that the results agree."""
+    first, _ = timed(partial(records.with_jaxph, frame))
+    warm, ours = timed(partial(records.with_jaxph, frame), 5)
+    for name, peer in peers.items():
+        peer(frame[:5000])  # Its imports are not timed.
+        seconds, theirs = timed(partial(peer, frame), 3 if name == "glum" else 1)
+        gap = np.abs((ours - theirs) / ours[1]).max()
+        if name == "glum":  # It is timed at its default tolerance, which stops a little short.
+            print(f"glum stops {gap:.2f} standard errors short; the check uses gradient_tol=1e-8")
+            gap = np.abs((ours - peer(frame, gradient_tol=1e-8)) / ours[1]).max()
+        assert gap < 0.05, f"{name} differs by {gap:.3g} standard errors"
+        compare(f"{label}, warm", warm, name, seconds)
+        compare(f"{label}, first call", first, name, seconds)
+        print(f"  largest difference: {gap:.1e} standard errors")
+
+
+def glum() -> None:
+    beside("1,000,000 records", records.simulate(MILLION), {"glum": records.with_glum})
+
+
+def causes() -> None:
+    beside("Three causes", records.simulate(MILLION, n_causes=3), {"glum": records.with_glum})
+
+
+def others() -> None:
+    peers = {"statsmodels": records.with_statsmodels, "lifelines": records.with_lifelines}
+    beside("100,000 records", records.simulate(MILLION // 10), peers)
+
+
+def scaling() -> None:
+    def warm(frame: pd.DataFrame, **options: object) -> float:
+        records.with_jaxph(frame, **options)
+        return timed(partial(records.with_jaxph, frame, **options), 5)[0]
+
+    frame = records.simulate(MILLION, n_strata=500)
+    small, plain, stratified = (
+        warm(frame[: MILLION // 10]),
+        warm(frame),
+        warm(frame, strata="stratum"),
+    )
+    print(f"1,000,000 records take {plain / small:.2f} times as long as 100,000")
+    print(f"500 strata take {stratified / plain:.2f} times as long as one")
+
+
+def memory() -> None:
+    program = "import records; records.with_jaxph(records.simulate(1_000_000))"
+    subprocess.run([sys.executable, "-c", program], cwd=sys.path[0], check=True)
+    peak = resource.getrusage(resource.RUSAGE_CHILDREN).ru_maxrss
+    print(
+        f"Peak memory of a whole process: {peak / (2**20 if sys.platform == 'darwin' else 2**10):.0f} MB"
+    )
+
+
+if __name__ == "__main__":
+    jp.PiecewiseExponential, jp.CompetingRisks  # noqa: B018 (imports are not timed)
+    # Memory goes first: a child's peak counts what its parent held when it began.
+    for part in sys.argv[1:] or ["memory", "glum", "causes", "scaling", "others"]:
+        {f.__name__: f for f in (glum, causes, scaling, memory, others)}[part]()
