@@ -106,12 +106,13 @@ def test_a_network_trained_by_adam_learns_a_curve():
     assert fit.status == "stopped" and "not reliable" in str(fit)
 
 
-def test_a_changed_closure_is_not_served_from_the_cache(data):
-    centre = [1.0]
-    shifted = jp.Custom(lambda p, c: -((c["x"] + centre[0] - p) ** 2), 0.0)
+def test_an_array_that_loglik_closes_over_may_change_and_still_works_in_float32(data):
+    centre = np.array([1.0])
+    shifted = jp.Custom(lambda p, c: -((c["x"] + centre - p) ** 2), 0.0)
     before = shifted.fit(data)
     centre[0] = 5.0
     assert shifted.fit(data).params.item() == approx(before.params.item() + 4)
+    assert jnp.ones(1) * centre == 5
 
 
 @pytest.mark.parametrize(

@@ -51,7 +51,10 @@ def test_negative_binomial_agrees_with_r(road):
     # What difference there is, is R's: statsmodels' score is far nearer 0 at jaxph's estimates.
     x = np.asarray(model_matrix("t + age_group + female", road), dtype=float)
     peer = sm.NegativeBinomial(road["deaths"], x, exposure=road["person_years"])
-    ours, theirs = (np.abs(peer.score(np.array(at))).max() for at in (fit.params, theirs))
+    ours, theirs = (
+        np.abs(peer.score(np.append(at[:-1], np.log(at[-1])))).max()
+        for at in (list(fit.params), theirs)
+    )
     assert ours < theirs / 1000
     assert fit.loglik == approx(expected["loglik"], rel=1e-9)
 

@@ -4,6 +4,7 @@ from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from typing import Any
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
@@ -31,7 +32,13 @@ class CustomKernel(Kernel):
 
     def loglik(self, params: Array, rows: Arrays, shared: Arrays) -> Array:
         columns = {n.removeprefix(COLUMN): v for n, v in rows.items() if n.startswith(COLUMN)}
-        return self.function(self.pytree.build(params), columns)
+        # JAX 0.10 remembers the precision in which a live program holds a NumPy array. Ours hold
+        # copies, so that the user's own arrays still work outside float64.
+        program = jax.make_jaxpr(lambda p, c: self.function(self.pytree.build(p), c))(
+            params, columns
+        )
+        constants = [c if isinstance(c, Array) else np.array(c) for c in program.consts]
+        return jax.core.eval_jaxpr(program.jaxpr, constants, params, *jax.tree.leaves(columns))[0]
 
 
 class CustomForm(Form):
