@@ -3,13 +3,12 @@
 Usage: python benchmarks/bootstrap.py [speed] [volume]
 """
 
-import resource
 import sys
 
 import numpy as np
 import pandas as pd
 import statsmodels.api as sm
-from harness import compare, timed
+from harness import compare, peak_megabytes, timed
 
 import jaxph as jp
 
@@ -54,9 +53,7 @@ def speed() -> None:
 def volume() -> None:
     with_jaxph(10_000)
     few, many = timed(lambda: with_jaxph(10_000), 3)[0], timed(lambda: with_jaxph(100_000))[0]
-    peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / (
-        2**20 if sys.platform == "darwin" else 2**10
-    )
+    peak = peak_megabytes()
     print(f"100,000 replicates: {many:.1f} s, {many / few:.1f} times 10,000; peak {peak:.0f} MB")
 
 

@@ -26,7 +26,7 @@ def report(label: str, intervals: pd.DataFrame, truth: float) -> None:
 
 
 def models(rng: np.random.Generator) -> None:
-    """300 records a set. Cause 1 has the hazards 0.2 then 0.4, times exp(0.5 x); cause 2 has 0.1."""
+    """300 records a set. The hazards are 0.2 then 0.4, times exp(0.5 x), and a rival 0.1."""
     size = 300 * SETS
     x, draw = rng.normal(size=size), rng.exponential(size=size)
     scaled = draw / np.exp(0.5 * x)

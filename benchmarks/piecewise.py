@@ -3,7 +3,6 @@
 Usage: python benchmarks/piecewise.py [glum] [causes] [scaling] [memory] [others]
 """
 
-import resource
 import subprocess
 import sys
 from collections.abc import Callable
@@ -12,7 +11,7 @@ from functools import partial
 import numpy as np
 import pandas as pd
 import records
-from harness import compare, timed
+from harness import compare, peak_megabytes, timed
 
 import jaxph as jp
 
@@ -67,10 +66,7 @@ def scaling() -> None:
 def memory() -> None:
     program = "import records; records.with_jaxph(records.simulate(1_000_000))"
     subprocess.run([sys.executable, "-c", program], cwd=sys.path[0], check=True)
-    peak = resource.getrusage(resource.RUSAGE_CHILDREN).ru_maxrss
-    print(
-        f"Peak memory of a whole process: {peak / (2**20 if sys.platform == 'darwin' else 2**10):.0f} MB"
-    )
+    print(f"Peak memory of a whole process: {peak_megabytes(children=True):.0f} MB")
 
 
 if __name__ == "__main__":

@@ -1,4 +1,4 @@
-"""Simulated records, and the way to fit them without jaxph: split the rows, then a Poisson model."""
+"""Simulated records, fitted by jaxph and by its peers, which split the rows."""
 
 import numpy as np
 import pandas as pd

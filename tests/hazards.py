@@ -1,5 +1,7 @@
 """Models and plain reference fits that the tests of piecewise hazards share."""
 
+from itertools import pairwise
+
 import numpy as np
 import pandas as pd
 import statsmodels.api as sm
@@ -25,7 +27,7 @@ def by_cause(right=COVARIATES, **options):
 def split(records, entry, exit, event, breaks):
     """One row for each record and interval that it is exposed in, the textbook way."""
     parts = []
-    for k, (a, b) in enumerate(zip(breaks[:-1], breaks[1:], strict=True)):
+    for k, (a, b) in enumerate(pairwise(breaks)):
         time = np.minimum(exit, b) - np.maximum(entry, a)
         part = records.assign(k=k, time=time, d=1.0 * event * (exit <= b), record=records.index)
         parts.append(part[part["time"] > 0])

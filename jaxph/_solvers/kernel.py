@@ -47,6 +47,8 @@ class Kernel(ABC):
 
     # Whether one fit runs as fast when it is compiled quickly, since matrix products do its work.
     needs_no_tuning: ClassVar[bool] = False
+    # Fits that run together all wait for the slowest, which costs most where each is heavy.
+    most_at_once: ClassVar[int] = 2**20
 
     @abstractmethod
     def loglik(self, params: Array, rows: Arrays, shared: Arrays) -> Array:

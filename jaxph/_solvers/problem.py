@@ -95,7 +95,7 @@ def map_fits(
     The first of `arrays` holds the rows. `brief` work is compiled quickly rather than well.
     """
     n_fits = count_fits(*arrays)
-    lanes = 1 if n_fits == 1 else _lanes(arrays)
+    lanes = 1 if n_fits == 1 else min(_lanes(arrays), getattr(static, "most_at_once", 2**20))
     shapes = tuple((name, v.shape[1:], len(v) > 1) for a in arrays for name, v in a.items())
     program = _quickly_compiled() if brief and jax.default_backend() == "cpu" else compiled
     parts = []

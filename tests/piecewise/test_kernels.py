@@ -100,7 +100,7 @@ def test_derivatives_of_rows_across_breaks_equal_autodiff(unions, baseline):
     )
     fit = model.fit(unions)
     with jax.enable_x64(True):
-        kernel, rows, shared, sweep = one_problem(fit)
+        kernel, _, shared, sweep = one_problem(fit)
         theta = np.nan_to_num(fit._estimates.theta[0], neginf=-5) + 0.2
         found = jax.jit(lambda t: kernel.quadratic(t, shared, sweep))(theta)
         plain = jax.jit(lambda t: Kernel.quadratic(kernel, t, shared, sweep))(theta)

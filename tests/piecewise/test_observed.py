@@ -24,7 +24,7 @@ def test_tabulate_completed_units():
     rows = {"t": [0, 1, 1, 2], "d": [1, 1, 0, 1]}
     table = jp.tabulate("Surv(t, d) ~ 1", rows, breaks=[0, 1, 2, 3], completed=True)
     assert table[["events", "exposure"]].to_numpy().tolist() == [[1, 3.5], [1, 2], [1, 0.5]]
-    with pytest.raises(jp.DataError, match="whole number.* row 0"):
+    with pytest.raises(jp.DataError, match=r"whole number.* row 0"):
         jp.tabulate("Surv(t, d) ~ 1", {"t": [0.5], "d": [1]}, breaks=[0, 1], completed=True)
 
 
@@ -37,7 +37,7 @@ def test_tabulate_tells_what_it_left_out():
 @pytest.mark.parametrize("labels", [[1, 2], ["no", "yes"]])
 def test_two_labels_with_none_for_censoring_are_ambiguous(labels):
     rows = {"t": [1, 2], "d": labels}
-    with pytest.raises(jp.DataError, match="d == .*censored=0"):
+    with pytest.raises(jp.DataError, match=r"d == .*censored=0"):
         jp.empirical("Surv(t, d) ~ 1", rows)
     assert jp.empirical("Surv(t, d) ~ 1", rows, censored=0, times=2)["estimate"].tolist() == [
         0,

@@ -12,7 +12,7 @@ Z = 1.959963984540054
 
 @pytest.fixture(scope="module")
 def two():
-    """Cause a has the hazards 0.1 then 0.3, and b has 0.2 then 0.1, from 40, 10, 80 and 30 events."""
+    """Cause a has the hazards 0.1 then 0.3, and b has 0.2 then 0.1."""
     rows = {"s": [0, 2], "e": [2, np.inf], "a": [40, 30], "b": [80, 10], "t": [400, 100]}
     return jp.CompetingRisks("Counts(s, e, [a, b], t) ~ 1").fit(rows)
 

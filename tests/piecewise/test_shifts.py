@@ -56,8 +56,11 @@ def test_the_best_of_81_candidates_is_r_s(binary):
 def test_five_shifts_are_found(unions, model):
     found = model(shift=jp.Shift(["education", "religion"])).fit(unions)
     assert found.shifts.set_index("level")["estimate"].to_dict() == {
-        **{"primary": -2, "secondary": -2},
-        **{"irregular": 0, "none": 0, "regular": 1},
+        "primary": -2,
+        "secondary": -2,
+        "irregular": 0,
+        "none": 0,
+        "regular": 1,
     }
 
 

@@ -32,7 +32,7 @@ _MOST_STEPS = 2_000
 
 
 def figure(layout: Layout, fit: Fit, kind: str, new: Any) -> tuple[Callable[..., Any], Arrays]:
-    """A curve for each row of `new`, or the mean curve of each stratum and shift that was fitted."""
+    """A curve for each row of `new`, or the mean curve of each fitted stratum and shift."""
     from jaxph._report.plots.curves import curves as draw_curves
     from jaxph._report.plots.estimates import shift_profile
 

@@ -95,7 +95,7 @@ class PiecewiseForm(Form):
     def on_limit(self, estimates: Estimates) -> np.ndarray:
         if not self.layout.plan.estimated:
             return super().on_limit(estimates)
-        return shift_results.on_edge(self.layout, estimates.basis).any(axis=1)
+        return shift_results.on_edge(self.layout, estimates.basis).sum(axis=1) > 0
 
     def alias_order(self) -> Sequence[int]:
         return (self.layout.n_hazards + self.layout.effects.alias_order()).tolist()

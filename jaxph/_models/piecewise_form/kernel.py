@@ -51,7 +51,7 @@ class Eliminating(Kernel):
 
         def add(rows: Arrays, totals: tuple[Array, ...]) -> tuple[Array, ...]:
             events = rows["events"] * rows["weight"]
-            offsets = 0.0
+            offsets = jnp.zeros(())
             if self.is_table:
                 offsets = weighted(jnp.log(rows["exit_time"]), events.sum(axis=0)).sum()
             by_cell = self._count(totals[0], rows["exit_cell"], events)

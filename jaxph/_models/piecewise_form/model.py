@@ -204,7 +204,7 @@ def _is_spread(layout: Layout, rows: Arrays) -> bool:
         return bool(plan.levels) and bool(layout.timeline.straddled(*(spans - shifts)).any())
     if plan.shift.step is None:
         return True
-    first, last = np.round(np.divide(plan.extent, plan.shift.step) + [0.499, -0.499])
+    first, last = np.trunc(np.divide(plan.extent, plan.shift.step) * (1 + 1e-9))
     distinct = np.unique(spans[0] + 1j * spans[1])
     shifts = np.arange(first, last + 1)[:, None] * plan.shift.step
     return bool(layout.timeline.straddled(distinct.real - shifts, distinct.imag - shifts).any())

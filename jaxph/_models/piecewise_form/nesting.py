@@ -101,7 +101,9 @@ def _reproduces(smaller: Candidate, moved: np.ndarray, larger: Candidate, own: n
     slopes, target = within[:-1], within[-1]
     if len(slopes):
         used = np.ones((1, len(target)))
-        slopes = whitening(slopes[None], used, slopes.any(axis=1)[None]).transform[0].T @ slopes
+        slopes = (
+            whitening(slopes[None], used, np.atleast_2d(slopes.any(axis=1))).transform[0].T @ slopes
+        )
         target = target - np.linalg.lstsq(slopes.T, target)[0] @ slopes
     return bool(np.abs(target).max() < 1e-5)
 

@@ -83,9 +83,9 @@ class Problems:
     ) -> np.ndarray:
         """The maximum for each fit in `owners` at its `shifts`, or -inf where there is none."""
         basis = {name: basis[name] for name in ("transform", "active", "free")}
-        width = self.layout.n_hazards // 8 + 1 if self.spread else 1
-        most = _ROWS_PER_BLOCK // max(rows["weight"].shape[1] * width, self.layout.n_hazards)
-        size = min(1 << (max(most, 1).bit_length() - 1), 64 if len(owners) < 1024 else 256)
+        most = _ROWS_PER_BLOCK // max(rows["weight"].shape[1], self.layout.n_hazards)
+        most = min(most, 8 if self.spread else 64 if len(owners) < 1024 else 256)
+        size = 1 << (max(most, 1).bit_length() - 1)
         parts = [slice(first, first + size) for first in range(0, len(owners), size)]
         blocks = (
             (take_fits(rows, owners[i]), {**take_fits(basis, owners[i]), "shift": shifts[i]}, start)

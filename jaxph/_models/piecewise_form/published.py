@@ -22,7 +22,7 @@ def given_estimates(
     log_baseline: Any,
     cov: Any,
 ) -> Estimates:
-    """Estimates whose coordinates are the terms themselves. NaN is a term that was not estimated."""
+    """Estimates whose coordinates are the terms themselves. NaN means not estimated."""
     size, m = len(terms), layout.n_hazards
     check_limit(size, _limits.COEFFICIENTS, "Given parameters", "Use fewer strata or intervals.")
     values = _values(terms, layout, params, log_baseline)

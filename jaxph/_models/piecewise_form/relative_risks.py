@@ -7,8 +7,8 @@ from jaxph._data.table import Table
 from jaxph._inference.estimates import Estimates
 from jaxph._inference.quantities import Output, evaluate, prediction_labels, with_intervals
 from jaxph._models.piecewise_form import curves
-from jaxph._models.piecewise_form.subjects import Subjects, new_rows
 from jaxph._models.piecewise_form.layout import Layout
+from jaxph._models.piecewise_form.subjects import Subjects, new_rows
 
 
 def relative_risks(

@@ -83,7 +83,7 @@ def shift_table(
     table = table.assign(estimate=basis["shift"][0, places], lower=np.nan, upper=np.nan)
     if plan.estimated and len(places) and not fit._weighting.is_survey:
         traced = profile(problems, fit, level, saved)
-        table[["lower", "upper"]] = [limits(problems.layout, traced, j, level) for j in places]
+        table[["lower", "upper"]] = [limits(problems.layout, traced, int(j), level) for j in places]
     return table
 
 

@@ -27,6 +27,8 @@ class Spread(Kernel):
     n_baselines: int
     n_strata: int
 
+    most_at_once = 4
+
     def loglik(self, params: Array, rows: Arrays, shared: Arrays) -> Array:
         return poisson_kernel(self._log_means(params, rows, shared)[0], rows["events"]).sum(axis=0)
 

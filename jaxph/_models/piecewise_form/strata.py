@@ -23,7 +23,8 @@ class Strata:
     def learn(cls, columns: Sequence[str], table: Table) -> tuple["Strata", np.ndarray]:
         """The strata, and each row's. Without columns there is one."""
         codes = np.zeros(len(table), dtype=np.int32)
-        levels, members = [], np.zeros((1, 0), dtype=np.int64)
+        levels: list[list[Level]] = []
+        members = np.zeros((1, 0), dtype=np.int64)
         for name in columns:
             inner, found = find_levels(table[name])
             if levels:

@@ -90,7 +90,7 @@ class Subjects:
         return np.maximum(timeline.ending(self.on_baseline(row, times)), timeline.starting(first))
 
     def horizon(self, row: np.ndarray, start: Any) -> np.ndarray:
-        """The baseline's time up to which the hazard is known, from `start` on the subjects' own."""
+        """The baseline's time up to which the hazard is known, from the subjects' `start`."""
         timeline, exposed = self.layout.timeline, exposed_cells(self.layout, self.basis)
         gaps = np.where(exposed, np.inf, timeline.edges[:-1])
         next_gap = np.minimum.accumulate(gaps[:, ::-1], axis=1)[:, ::-1]

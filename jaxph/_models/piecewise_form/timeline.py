@@ -2,6 +2,7 @@
 
 from dataclasses import dataclass
 from functools import cached_property
+from itertools import pairwise
 
 import numpy as np
 
@@ -45,9 +46,7 @@ class Timeline:
             texts = [f"{edge + 0.0:.{digits}g}" for edge in self.edges.tolist()]
             if len(set(texts)) == len(texts) and not any("e+" in text for text in texts):
                 break
-        return [
-            f"({a}, {b}{')' if b == 'inf' else ']'}" for a, b in zip(texts, texts[1:], strict=False)
-        ]
+        return [f"({a}, {b}{')' if b == 'inf' else ']'}" for a, b in pairwise(texts)]
 
     def ending(self, times: np.ndarray) -> np.ndarray:
         """The interval (a, b] of each time."""

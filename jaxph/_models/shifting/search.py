@@ -115,7 +115,7 @@ class Search:
     def _climb(
         self, owners: np.ndarray, at: np.ndarray, movable: np.ndarray, stride: int, reach: int
     ) -> np.ndarray:
-        lines, others = (stride * moves for moves in self._moves(movable.any(axis=0), reach))
+        lines, others = (stride * moves for moves in self._moves(movable.sum(axis=0) > 0, reach))
         at, active = at.copy(), np.arange(len(at))
         while len(active):
             here, whose = at[active], owners[active]
