@@ -65,7 +65,7 @@ def compare_laws(
     )
     first, sample, basis = smallest._sample(table, weighting)
     assert isinstance(first, LawForm)
-    forms = [model._form(first.design) for model in models]
+    forms = [replace(model._form(first.design), beside=tuple(recipes)) for model in models]
 
     sample = sample if names else replace(sample, groups=np.zeros(len(sample), dtype=int))
     assert sample.groups is not None

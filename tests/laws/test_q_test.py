@@ -85,7 +85,7 @@ def test_a_true_law_has_even_p_values_and_a_false_one_is_rejected(least_q):
 
 
 def test_failed_refits_are_counted_and_left_out(least_q):
-    with mock.patch.object(q_test, "REFIT", q_test.REFIT._replace(max_steps=4)):
+    with mock.patch.object(q_test, "REFIT", q_test.REFIT._replace(max_steps=3)):
         test = least_q.q_test(500, seed=1)
     found = test.replicates[~np.isnan(test.replicates)]
     assert 0 < test.failed == 500 - len(found) and f"{test.failed} replicates" in test.notes[0]

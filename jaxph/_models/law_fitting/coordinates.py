@@ -6,7 +6,7 @@ coordinates into coefficients.
 """
 
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, lru_cache
 from typing import Any
 
 import jax
@@ -31,10 +31,9 @@ class Coordinates:
     makeham: bool
     n_covariates: int
 
-    def layout_with(self, others: list[Recipe]) -> Layout:
-        """The layout in which this law is searched, beside `others`."""
-        recipes = with_simpler([self.recipe, *others])
-        return Layout.of(recipes, self.infant, self.makeham, self.n_covariates)
+    def layout_with(self, others: tuple[Recipe, ...]) -> Layout:
+        """The layout in which this law is searched, alone or as one of `others`."""
+        return _layout(others or (self.recipe,), self.infant, self.makeham, self.n_covariates)
 
     @cached_property
     def layout(self) -> Layout:
@@ -101,6 +100,11 @@ class Coordinates:
         ages, nothing = shared["anchors"][None], jnp.zeros((1, self.n_covariates, ANCHORS))
         found = curve(self.layout, choice, frame, ages, nothing, theta[None, placed], hazard=False)
         return found.natural[0, positions]
+
+
+@lru_cache(maxsize=64)
+def _layout(recipes: tuple[Recipe, ...], infant: bool, makeham: bool, n_covariates: int) -> Layout:
+    return Layout.of(with_simpler(list(recipes)), infant, makeham, n_covariates)
 
 
 _TO_LINE: dict[str, Any] = {

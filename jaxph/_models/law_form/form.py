@@ -20,6 +20,7 @@ from jaxph._inference.terms import unlike
 from jaxph._models.hazard_draws import outcome_columns
 from jaxph._models.law_fitting.coordinates import Coordinates, terms_and_slopes
 from jaxph._models.law_fitting.kernel import LawKernel, increments
+from jaxph._models.law_fitting.layout import Layout, Recipe
 from jaxph._models.law_fitting.series import Gauges
 from jaxph._models.law_fitting.space import Space
 from jaxph._models.law_form import (
@@ -55,6 +56,8 @@ class LawForm(Form):
     criterion: str
     fixed: Mapping[str, float]
     start: Mapping[str, float]
+    # The laws that this one was compared with. Refits then reuse the program compiled for them.
+    beside: tuple[Recipe, ...] = ()
 
     finds_aliases = False
     outcome_arrays = ("start", "end", "events", "size")
@@ -76,8 +79,13 @@ class LawForm(Form):
         """The number of the law's own parameters."""
         return len(self.coordinates.slots)
 
+    @cached_property
+    def layout(self) -> Layout:
+        """The layout in which this law is searched."""
+        return self.coordinates.layout_with(self.beside)
+
     def space(self, gauges: Gauges) -> Space:
-        return Space(self.coordinates.layout_with([]), self.coordinates.recipe, gauges, self.fixed)
+        return Space(self.layout, self.coordinates.recipe, gauges, self.fixed)
 
     def completed(self, rows: Arrays, basis: Arrays, common: Arrays | None = None) -> Arrays:
         """The whole basis. `common` is another law's basis for the same rows and covariates."""

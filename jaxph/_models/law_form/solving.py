@@ -34,10 +34,9 @@ def effort_of(solver: Solver) -> Effort:
 
 
 def search_forms(forms: Sequence["LawForm"], stack: Stack, effort: Effort) -> list[Found]:
-    """The optimum of each of some forms that differ only in their recipes."""
+    """The optimum of each of some forms that share a layout."""
     first, recipes = forms[0], [form.coordinates.recipe for form in forms]
-    layout = first.coordinates.layout_with(recipes)
-    found = search(layout, recipes, stack.series(first.criterion), first.fixed, effort)
+    found = search(first.layout, recipes, stack.series(first.criterion), first.fixed, effort)
     return [found[recipe] for recipe in recipes]
 
 
