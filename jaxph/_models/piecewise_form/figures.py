@@ -12,10 +12,10 @@ from jaxph._data.table import Table
 from jaxph._errors import DataError, DataWarning
 from jaxph._inference.fit import Fit
 from jaxph._inference.quantities import Output, cross, with_intervals
-from jaxph._inference.scales import critical_value
 from jaxph._models.piecewise_form import curves
 from jaxph._models.piecewise_form.cells import cell_totals, exposure_by_cell, locate_records
 from jaxph._models.piecewise_form.layout import Layout
+from jaxph._models.piecewise_form.shift_results import critical_root
 from jaxph._models.piecewise_form.subjects import Subjects, exposed_cells, new_rows
 from jaxph._models.piecewise_form.timeline import Timeline
 from jaxph._models.product_limit import observed_curves
@@ -37,7 +37,8 @@ def figure(layout: Layout, fit: Fit, kind: str, new: Any) -> tuple[Callable[...,
     from jaxph._report.plots.estimates import shift_profile
 
     if kind == "shifts":
-        return shift_profile, {"profile": fit.shift_profile(), "cutoff": critical_value(0.95) ** 2}
+        cutoff = critical_root(layout, 0.95) ** 2
+        return shift_profile, {"profile": fit.shift_profile(), "cutoff": cutoff}
     basis, rows, ylabel = fit._estimates.basis, None, kind.replace("inc", "cumulative inc")
     if new is None and fit._sample is not None:
         rows = fit._sample.rows

@@ -1,5 +1,6 @@
 """A fit's shifts as users read them: estimates, profile intervals and notes."""
 
+import math
 from functools import partial
 from typing import TYPE_CHECKING
 from weakref import WeakKeyDictionary
@@ -28,6 +29,16 @@ def lattice_of(layout: Layout) -> Lattice:
     plan = layout.plan
     assert isinstance(plan.shift, Shift)
     return Lattice.of(plan.shift, len(plan.column) - len(plan.levels), layout.outcome.is_table)
+
+
+def critical_root(layout: Layout, level: float) -> float:
+    """The root of the rise in deviance at which a shift is rejected.
+
+    On records the likelihood jumps as events cross breaks, so a shift is a change point. Its
+    deviance is then the larger of two chi-squares on 2 df (Siegmund 1988), not one on 1 df.
+    """
+    normal = critical_value(level)
+    return normal if layout.outcome.is_table else math.sqrt(-2 * math.log1p(-math.sqrt(level)))
 
 
 def search_of(problems: Problems, rows: Arrays, basis: Arrays, start: np.ndarray | None) -> Search:
@@ -60,7 +71,7 @@ def profile(problems: Problems, fit: "Fit", level: float, saved: Arrays | None) 
     if level not in known:
         rows = problems.whitened(fit._rows("A shift's profile").batch(), basis)
         search = search_of(problems, rows, basis, None)
-        critical = critical_value(level)
+        critical = critical_root(problems.layout, level)
         known[level] = trace_profile(search, basis["shift"][0], basis["movable"][0], critical)
     return known[level]
 
@@ -68,7 +79,7 @@ def profile(problems: Problems, fit: "Fit", level: float, saved: Arrays | None) 
 def limits(layout: Layout, traced: pd.DataFrame, place: int, level: float) -> tuple[float, float]:
     """One shift's interval."""
     shift, deviance = traced.loc[traced["place"] == place, ["shift", "deviance"]].to_numpy().T
-    return interval(shift, deviance, critical_value(level), lattice_of(layout).fractional)
+    return interval(shift, deviance, critical_root(layout, level), lattice_of(layout).fractional)
 
 
 def shift_table(
