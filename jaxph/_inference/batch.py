@@ -15,7 +15,7 @@ from jaxph._solvers.blocks import run_blocks, split_evenly
 from jaxph._solvers.problem import Solver
 from jaxph._solvers.shapes import CHUNK, Arrays, padded_size, take_fits
 
-# Padding this many rows costs about as much as compiling one more program saves over time.
+# Padding by this many rows, call after call, costs more than compiling one more program.
 _PADDING_WORTH_A_PROGRAM = 100_000
 
 
@@ -114,16 +114,15 @@ def _estimate_block(form: Form, rows: Arrays, *others: Any) -> Estimates:
 
 
 def _buckets(counts: np.ndarray) -> list[tuple[int, np.ndarray]]:
-    """Padded sizes with their groups: a tight size where many need it, else a power of 4."""
+    """Padded sizes with their groups: a power of 4, or a closer size where that saves enough."""
     distinct, position = np.unique(counts, return_inverse=True)
     tight = np.array([padded_size(int(n), tight=True) if n else 0 for n in distinct])[position]
-    sizes = tight.copy()
-    for size in np.unique(tight[tight > 0]).tolist():
-        members = tight == size
-        coarse = max(2 * 4 ** ((size - 1).bit_length() // 2), 128)
-        worth = _PADDING_WORTH_A_PROGRAM * (1 if members.all() else 10)
-        if coarse <= 4 * CHUNK and members.sum() * (coarse - size) < worth:
-            sizes[members] = coarse
-        elif size > 4 * CHUNK:
-            sizes[members] = 1 << (size - 1).bit_length()
+    bits = np.ceil(np.log2(np.maximum(tight, 1))).astype(np.int64)
+    sizes = np.where(tight > 4 * CHUNK, 2**bits, np.maximum(2 * 4 ** (bits // 2), 128))
+    for closer in (2**bits, tight):
+        for size in np.unique(closer[tight > 0]).tolist():
+            members = closer == size
+            if size <= 4 * CHUNK and (sizes[members] - size).sum() >= _PADDING_WORTH_A_PROGRAM:
+                sizes[members] = size
+    sizes[tight == 0] = 0
     return [(size, np.flatnonzero(sizes == size)) for size in np.unique(sizes[sizes > 0]).tolist()]
