@@ -5,6 +5,7 @@ The data and the true values come from formulas in NumPy and SciPy, not from jax
 
 import argparse
 from collections.abc import Callable, Iterator
+from functools import partial
 
 import numpy as np
 import pandas as pd
@@ -66,9 +67,12 @@ def gamma_gompertz(count: int, random: np.random.Generator, **criterion: str) ->
 
     model = jp.Parametric(TABLE, family="gamma", transform="gompertz", **criterion)
     at_65 = mean_life(cumulative, 65)
-    for fit in model.fit_by(tables(cumulative, count, random), "sample").values():
-        life = holds(fit.life_expectancy(ages=65), at_65)
-        yield {**parameters_held(fit, truth), "life expectancy": life}
+    for i, fit in model.fit_by(tables(cumulative, count, random), "sample").items():
+        yield {
+            **parameters_held(fit, truth),
+            "k, by bootstrap": holds(fit.bootstrap(200, seed=i).summary().loc[["k"]], 0.1),
+            "life expectancy": holds(fit.life_expectancy(ages=65), at_65),
+        }
 
 
 def two_causes(count: int, random: np.random.Generator) -> Hits:
@@ -104,15 +108,15 @@ def two_causes(count: int, random: np.random.Generator) -> Hits:
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--samples", type=int, default=1000)
-    count, random = parser.parse_args().samples, np.random.default_rng(1)
+    count = parser.parse_args().samples
     cases = {
-        "Weibull, 300 records": weibull_records(count, random),
-        "Gamma-Gompertz table": gamma_gompertz(count, random),
-        "Gamma-Gompertz, minimum Q": gamma_gompertz(count, random, criterion="q", period="year"),
-        "Two causes, 500 records": two_causes(count, random),
+        "Weibull, 300 records": weibull_records,
+        "Gamma-Gompertz table": gamma_gompertz,
+        "Gamma-Gompertz, minimum Q": partial(gamma_gompertz, criterion="q", period="year"),
+        "Two causes, 500 records": two_causes,
     }
-    for name, hits in cases.items():
-        shares = 100 * pd.DataFrame(hits).mean()
+    for seed, (name, case) in enumerate(cases.items()):
+        shares = 100 * pd.DataFrame(case(count, np.random.default_rng(seed))).mean()
         print(f"{name}: " + ", ".join(f"{what} {share:.1f}" for what, share in shares.items()))
 
 

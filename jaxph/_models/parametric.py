@@ -12,6 +12,7 @@ from jaxph._errors import DataError, check_choice
 from jaxph._inference.form import Form
 from jaxph._inference.model import Model
 from jaxph._inference.sample import Sample, Weighting
+from jaxph._limits import check_limit
 from jaxph._models.law_fitting.coordinates import Coordinates
 from jaxph._models.law_form import parts, reading
 from jaxph._models.law_form.form import LawForm
@@ -19,6 +20,9 @@ from jaxph._solvers.adam import Adam
 from jaxph._solvers.problem import Solver
 from jaxph._solvers.shapes import Arrays
 from jaxph.laws import Family, Transform
+
+# The time of a fit grows with the fourth power of their number.
+_MOST_COVARIATES = 200
 
 
 @dataclass(frozen=True)
@@ -112,6 +116,7 @@ class Parametric(Model):
                 table.refuse(rows["end"] >= given[name], problem, f"Raise {name}, or remove them.")
         rows = table.compact(rows)
         design, x, seen = Design.learn(self._terms(), table)
+        check_limit(len(x) - 1, _MOST_COVARIATES, "Covariate columns in a law", "Use fewer levels.")
         rows["x"], form = x[1:], self._form(design)
         if self.period is not None:
             rows |= reading.read_periods(table, rows, self.period)

@@ -241,3 +241,25 @@ def test_anova_refuses_what_cannot_be_compared(records, weibull, mgus, least_q, 
         jp.anova(records, weibull.fit(mgus[1:]))
     with pytest.raises(jp.DataError, match="maximum likelihood"):
         jp.anova(least_q, counts)
+
+
+def test_covariates_multiply_l_under_frailty_and_leave_makehams_term_alone(denmark):
+    data = denmark.query("year == 1990 and age >= 70").eval("male = 1 * (sex == 'male')")
+    model = jp.Parametric(TABLE[:-1] + "male", family="gamma", transform="gompertz", makeham=True)
+
+    def loglik(params):
+        alpha, k, rho2, c, male = params
+        ages = np.stack([data["age"], data["age"] + 1])
+        total = np.log1p(
+            rho2 * np.exp(alpha + male * data["male"].to_numpy()) * np.expm1(k * ages) / k
+        )
+        mean = data["person_years"] * ((total[1] - total[0]) / rho2 + c)
+        return stats.poisson.logpmf(data["deaths"], mean).sum()
+
+    fit = model.fit(data)
+    assert fit.status == "converged" and "L ratios" in str(fit)
+    assert_is_maximum(fit, loglik)
+    held = replace(model, fixed={"male": fit.profile("male")[1]}).fit(data)
+    assert 2 * (fit.loglik - loglik(held.params)) == pytest.approx(3.8415, abs=1e-3)
+    started = replace(model, start=fit.params).fit(data)
+    assert_allclose(started.params, fit.params, rtol=1e-6)

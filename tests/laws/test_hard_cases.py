@@ -180,6 +180,11 @@ def test_bad_tables(change, message, least_q, old_men):
         least_q.model.fit(change(old_men))
 
 
+def test_an_identifier_as_a_factor_is_refused(mgus):
+    with pytest.raises(jp.DataError, match="1,383 is past the limit of 200"):
+        jp.Parametric("Surv(followup, death) ~ C(id)").fit(mgus.assign(id=mgus.index))
+
+
 def test_more_events_than_at_risk(old_men):
     with pytest.raises(jp.DataError, match="exceed the number"):
         jp.Parametric("LifeTable(age, age + 1, deaths, n) ~ 1").fit(old_men.assign(n=100))

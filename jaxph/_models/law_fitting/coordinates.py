@@ -1,8 +1,8 @@
 """One law's coordinates, one for each term, as the engine holds them, and the law they stand for.
 
 `shared` arrays describe one fit: "anchors", "scales", "coding" and "fixed" (by term). The first
-row of "coding" is the coding of covariates that are all 0, and the others turn effects'
-coordinates into coefficients.
+row of "coding" is the coding of covariates that are all 0, and the others turn coded effects
+into coefficients.
 """
 
 from dataclasses import dataclass
@@ -49,10 +49,6 @@ class Coordinates:
         """The scale of each of the law's own parameters."""
         return [_scale(slot.domain) for slot in self.slots.values()]
 
-    def law(self, theta: Array, shared: Arrays) -> tuple[Law, Array]:
-        """The law, and the log ratio that goes with it at the mean covariates."""
-        return self.built(self._natural(theta, shared))
-
     def built(self, values: Any) -> tuple[Law, Array]:
         """The law with these values by term. A factor, given as its log, becomes the log ratio."""
         fields: dict[type, dict[str, Any]] = {self.recipe.family: {}}
@@ -67,14 +63,15 @@ class Coordinates:
 
     def at(self, theta: Array, shared: Arrays, x: Array) -> tuple[Law, Array]:
         """The law, and the log ratio for the covariates `x` (column, ...)."""
-        law, log_ratio = self.law(theta, shared)
-        coefficients = shared["coding"] @ theta[len(self.slots) :]
+        natural = self._natural(theta, shared)
+        law, log_ratio = self.built(natural)
+        coefficients = shared["coding"] @ natural[len(self.slots) :]
         return law, log_ratio + coefficients[0] + jnp.tensordot(coefficients[1:], x, 1)
 
     def terms(self, theta: Array, shared: Arrays) -> Array:
         """The terms on their scales."""
         natural = self._natural(theta, shared)
-        coefficients = shared["coding"] @ theta[len(self.slots) :]
+        coefficients = shared["coding"] @ natural[len(self.slots) :]
         own = []
         for i, (slot, scale) in enumerate(zip(self.slots.values(), self.scales, strict=True)):
             if slot.domain.role in ("intercept", "factor"):

@@ -49,7 +49,7 @@ class Frame(NamedTuple):
 class Curve(NamedTuple):
     """Values at each age, and the law's parameters by position, with any factor as its log.
 
-    The parameters are those of the mean covariates, and are followed by the effects' coordinates.
+    The parameters are those of the mean covariates, and are followed by the coded effects.
     """
 
     cumulative_hazard: Array
@@ -87,7 +87,10 @@ def curve(
     middle, old = shape[0][:, :1], shape[0][:, 1:ANCHORS]
     slope = (log_ls[:, 1:] - log_ls[:, :1]) / (old - middle)
     slope = _unless_fixed(jnp.where(choice.has_slope, slope, 1.0), fixed[RISE])
-    effects = x[:, layout.covariate_span.start :]
+    effects, held_effects = (v[:, layout.covariate_span.start :] for v in (x, frame.fixed))
+    # The data fix an effect on the cumulative hazard. Frailty makes that on L many times larger.
+    stretch = (log_ls[:, 1:] - log_ls[:, :1]) * jnp.exp(-xs[RISE])
+    effects = _unless_fixed(effects * stretch, held_effects)
     at_origin = jnp.sum(effects * frame.origin, axis=1, keepdims=True)
     to_old, held = slope * (old + choice.level), _unless_fixed(0 * at_origin, fixed[HEIGHT])
     at_old = jnp.where(jnp.isnan(fixed[HEIGHT]), log_ls[:, 1:], held + to_old - at_origin)

@@ -74,6 +74,7 @@ class Space:
     @cached_property
     def frame(self) -> Frame:
         values = np.full_like(self.centre, np.nan)
+        values[:, self.layout.covariate_span.start :] = self.gauges.held_effects
         for name in self.slots.keys() & self.fixed.keys():
             slot, value = self.slots[name], self.fixed[name]
             values[:, slot.position] = np.log(value) if slot.domain.role == "factor" else value

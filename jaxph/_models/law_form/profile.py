@@ -11,7 +11,7 @@ from jaxph._inference.fit import Fit
 from jaxph._inference.scales import SCALES, critical_value
 from jaxph._models.law_form.solving import effort_of, improved, search_forms
 from jaxph._models.law_form.stack import Stack
-from jaxph._models.law_form.starts import effects_of
+from jaxph._models.law_form.starts import with_effects
 
 if TYPE_CHECKING:
     from jaxph._models.law_form.form import LawForm
@@ -46,8 +46,7 @@ def profile_interval(form: "LawForm", fit: Fit, term: int, level: float) -> tupl
     def excess(at: float) -> float:
         held = replace(form, fixed={**form.fixed, name: float(scale.from_line(np.array(at)))})
         stack = Stack(form.kind, rows, held.completed(rows, {"seen": estimates.basis["seen"]}))
-        near = estimates.theta.copy()
-        near[:, len(slots) :] = effects_of(line[:, len(slots) :], stack.basis)
+        near = with_effects(held, estimates.theta, line[:, len(slots) :], stack.basis)
         found = improved(held, stack, search_forms([held], stack, effort)[0], near, effort)
         rise = np.nan_to_num(found.lowest[0] + estimates.value[0], nan=1e6, posinf=1e6)
         return float(np.sqrt(2 * np.clip(rise, 0, 1e6)) - reach)

@@ -27,10 +27,11 @@ def start_from(
         term = form.terms.index(name)
         line[:, term] = on_scales("to_line", [form.scales[term]], np.array([value]))[0]
     values, start = on_scales("from_line", form.scales, line), theta.copy()
-    start[:, len(slots) :] = effects_of(line[:, len(slots) :], basis)
+    coefficients = line[:, len(slots) :]
+    coded = _solved(basis["coding"][:, 1:], coefficients)
     for i, slot in enumerate(slots):
         if slot.position == HEIGHT:
-            values[:, i] = line[:, i] - (basis["coding"][:, 0] * start[:, len(slots) :]).sum(axis=1)
+            values[:, i] = line[:, i] - (basis["coding"][:, 0] * coded).sum(axis=1)
     arrays = {"values": values, "anchors": shared["anchors"]}
     anchored = map_fits(_anchored, form.coordinates, (arrays,), brief=True)
     with np.errstate(all="ignore"):
@@ -40,12 +41,18 @@ def start_from(
                 continue
             part = {s.field: values[:, j] for j, s in enumerate(slots) if s.part is slot.part}
             start[:, i] = slot.domain.coordinate(values[:, i], part, Scales(*shared["scales"].T))
-    return np.where(np.isnan(start), theta, start)
+    return with_effects(form, np.where(np.isnan(start), theta, start), coefficients, basis)
 
 
-def effects_of(coefficients: np.ndarray, basis: Arrays) -> np.ndarray:
-    """The coordinates of the covariates' coefficients."""
-    transform = basis["coding"][:, 1:]
+def with_effects(
+    form: "LawForm", theta: np.ndarray, coefficients: np.ndarray, basis: Arrays
+) -> np.ndarray:
+    """`theta`, with the coordinates that give the covariates these `coefficients`."""
+    slopes = form.natural(theta[:, :0], theta, basis)[1][:, form.n_own :, form.n_own :]
+    return np.hstack([theta[:, : form.n_own], _solved(slopes, coefficients)])
+
+
+def _solved(transform: np.ndarray, coefficients: np.ndarray) -> np.ndarray:
     unused = (np.einsum("fii->fi", transform) == 0)[:, None] * np.eye(transform.shape[1])
     return np.linalg.solve(transform + unused, coefficients[..., None])[..., 0]
 
