@@ -15,7 +15,7 @@ from jaxph._solvers.blocks import run_blocks, split_evenly
 from jaxph._solvers.problem import Solver
 from jaxph._solvers.shapes import CHUNK, Arrays, padded_size, take_fits
 
-# Padding by this many rows, call after call, costs more than compiling one more program.
+# Padding by this many rows, call after call, costs more than a program that fewer calls share.
 _PADDING_WORTH_A_PROGRAM = 100_000
 
 
@@ -122,7 +122,9 @@ def _buckets(counts: np.ndarray) -> list[tuple[int, np.ndarray]]:
     for closer in (2**bits, tight):
         for size in np.unique(closer[tight > 0]).tolist():
             members = closer == size
-            if size <= 4 * CHUNK and (sizes[members] - size).sum() >= _PADDING_WORTH_A_PROGRAM:
+            # Among uneven groups, a closer size is a program more, not another in place of one.
+            worth = _PADDING_WORTH_A_PROGRAM * (1 if members[tight > 0].all() else 5)
+            if size <= 4 * CHUNK and (sizes[members] - size).sum() >= worth:
                 sizes[members] = size
     sizes[tight == 0] = 0
     return [(size, np.flatnonzero(sizes == size)) for size in np.unique(sizes[sizes > 0]).tolist()]

@@ -3,13 +3,12 @@
 from dataclasses import replace
 from typing import TYPE_CHECKING, Any
 
-import jax
 import numpy as np
 from jax import Array
 
 from jaxph._inference.estimates import Estimates
 from jaxph._inference.sample import Weighting
-from jaxph._solvers.kernel import Kernel
+from jaxph._solvers.kernel import Kernel, by_each_parameter
 from jaxph._solvers.problem import Problem, map_fits
 from jaxph._solvers.shapes import Arrays
 
@@ -25,7 +24,7 @@ def kernel_scores(problem: Problem, theta: np.ndarray) -> np.ndarray:
 
 def row_scores(kernel: Kernel, _: Any, rows: Arrays, shared: Arrays, at: Arrays) -> Array:
     """One fit's scores."""
-    return jax.jacfwd(kernel.loglik)(at["theta"], rows, shared).T
+    return by_each_parameter(lambda theta: (kernel.loglik(theta, rows, shared), ()), at["theta"])[0]
 
 
 def with_sandwich(

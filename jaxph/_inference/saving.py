@@ -4,6 +4,7 @@ import hashlib
 import json
 import math
 import os
+from collections.abc import Mapping
 from dataclasses import asdict, fields
 from typing import TYPE_CHECKING, Any
 
@@ -107,7 +108,7 @@ def restore_estimates(state: dict[str, Any]) -> Estimates:
     return estimates
 
 
-def check_arrays(arrays: dict[str, Any], kinds: str, shapes: dict[str, tuple[int, ...]]) -> None:
+def check_arrays(arrays: dict[str, Any], kinds: str, shapes: Mapping[str, tuple[int, ...]]) -> None:
     """Refuse loaded arrays of one fit unless they have these NumPy kinds and shapes."""
     for name, shape in shapes.items():
         if arrays[name].shape != (1, *shape) or arrays[name].dtype.kind not in kinds:

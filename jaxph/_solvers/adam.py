@@ -74,9 +74,11 @@ def _decaying_adam(learning_rate: float, steps: int) -> Any:
 
 def _begin(static: Any, _: Any, rows: Arrays, shared: Arrays, initial: Arrays) -> Arrays:
     kernel, optimizer, _ = static
-    sweep = sweep_over(rows, len(rows["weight"]))
-    shared = kernel.prepare(shared, sweep)
-    eliminated = kernel.quadratic(initial["start"], shared, sweep).eliminated.values
+    eliminated = jnp.zeros(0)
+    if kernel.may_eliminate:
+        sweep = sweep_over(rows, len(rows["weight"]))
+        shared = kernel.prepare(shared, sweep)
+        eliminated = kernel.quadratic(initial["start"], shared, sweep).eliminated.values
     params = jnp.concatenate([eliminated, initial["start"]])
     free = jnp.concatenate([jnp.isfinite(eliminated), initial["free"]])
     return _pack(params, free, optimizer.init(jnp.where(free, params, 0.0)))

@@ -14,6 +14,9 @@ from jaxph._solvers.shapes import CHUNK, Arrays
 # Sums a function of a chunk of rows over all the chunks.
 Sweep = Callable[..., Any]
 
+# Each tangent takes as much memory as the function itself, which for a network is much.
+_TANGENTS_AT_ONCE = 64
+
 
 class Eliminated(NamedTuple):
     """Parameters whose best values, given the others, are known in closed form."""
@@ -45,6 +48,8 @@ class Quadratic(NamedTuple):
 class Kernel(ABC):
     """A log-likelihood for one fit. Equal kernels share compiled programs, so hold no data."""
 
+    # False spares Adam the tracing of `quadratic`, where that never eliminates a parameter.
+    may_eliminate: ClassVar[bool] = True
     # Whether one fit runs as fast when it is compiled quickly, since matrix products do its work.
     needs_no_tuning: ClassVar[bool] = False
     # Fits that run together all wait for the slowest, which costs most where each is heavy.
@@ -70,7 +75,7 @@ class Kernel(ABC):
                 (value, magnitude), gradient = jax.value_and_grad(total, has_aux=True)(params)
                 return gradient, (value, gradient, magnitude)
 
-            hessian, (value, gradient, magnitude) = jax.jacfwd(slope, has_aux=True)(theta)
+            hessian, (value, gradient, magnitude) = by_each_parameter(slope, theta)
             return value, gradient, -hessian, magnitude
 
         return Quadratic.dense(*sweep(chunk))
@@ -84,6 +89,8 @@ class LinearKernel(Kernel):
     in the rows, or is None for a predictor that is a single parameter. Only the predictors
     are differentiated; matrix products do the rest.
     """
+
+    may_eliminate = False
 
     function: Callable[[tuple[Array, ...], Arrays], Array]
     designs: tuple[str | None, ...]
@@ -137,6 +144,15 @@ class LinearKernel(Kernel):
             return terms.sum(), jnp.concatenate(slopes), jnp.block(blocks), jnp.abs(terms).sum()
 
         return Quadratic.dense(*sweep(chunk))
+
+
+def by_each_parameter(function: Callable[[Array], tuple[Array, Any]], theta: Array) -> Any:
+    """The derivatives (parameter, ...) of the first result of `function`, and its second result."""
+    if len(theta) <= _TANGENTS_AT_ONCE:
+        slopes, extra = jax.jacfwd(function, has_aux=True)(theta)
+        return jnp.moveaxis(slopes, -1, 0), extra
+    _, linear, extra = jax.linearize(function, theta, has_aux=True)
+    return lax.map(linear, jnp.eye(len(theta)), batch_size=_TANGENTS_AT_ONCE), extra
 
 
 def weighted(values: Array, weight: Array) -> Array:

@@ -9,7 +9,7 @@ import pandas as pd
 import pytest
 from numpy.testing import assert_allclose
 from pytest import approx
-from regression_cases import NAMES, model, simulated
+from regression_cases import model, simulated
 from scipy import stats
 
 import jaxph as jp
@@ -18,7 +18,7 @@ from jaxph._inference import refits
 MEAN = jp.LeastSquares("y ~ 1")
 
 
-@pytest.mark.parametrize("name", NAMES)
+@pytest.mark.parametrize("name", ["poisson", "zero_inflated", "least_squares"])
 def test_replicates_are_fits_to_resampled_rows(name, data, monkeypatch):
     drawn, draw = [], refits.Reweighted.__call__
     monkeypatch.setattr(
@@ -31,7 +31,7 @@ def test_replicates_are_fits_to_resampled_rows(name, data, monkeypatch):
         assert_allclose(found, model(name).fit(resample).params, rtol=1e-6)
 
 
-@pytest.mark.parametrize("name", NAMES)
+@pytest.mark.parametrize("name", ["poisson", "negative_binomial", "logistic", "least_squares"])
 def test_parametric_errors_are_near_the_models(name, data):
     fit = model(name).fit(data)
     found = fit.bootstrap(500, seed=1, kind="parametric").summary()

@@ -79,6 +79,15 @@ def test_parameters_far_from_one(unit, data):
     assert_allclose(fit.std_errors * [1, 1, 1, unit], expected.bse, rtol=1e-6)
 
 
+def test_more_parameters_than_are_differentiated_at_once():
+    data = simulated(n=1000).eval("level = index % 70")
+    fit = jp.Custom(poisson, {"levels": np.zeros(70), "slope": 0}).fit(data, robust=True)
+    expected = peer("poisson", data, "0 + C(level) + x")
+    influences = expected.model.score_obs(expected.params) @ expected.cov_params().to_numpy()
+    assert_allclose(fit.params, expected.params)
+    assert_allclose(fit.std_errors, np.linalg.norm(influences, axis=0), rtol=1e-6)
+
+
 def test_an_equinox_layer_is_a_logistic_regression(data):
     def loglik(layer, columns):
         inputs = jnp.column_stack([columns["x"], columns["time"]])

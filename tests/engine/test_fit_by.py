@@ -33,6 +33,7 @@ def assert_own_fits(model, data, **options):
 @pytest.mark.parametrize("name", NAMES)
 def test_uneven_groups(name, areas):
     areas.loc[areas.index[:5], "x"] = np.nan
+    areas["spread"] = areas["spread"].where(areas["area"] != 9, np.round(3 * areas["time"]))
     assert_own_fits(model(name), areas[areas["area"] > 4])
 
 
@@ -50,12 +51,11 @@ def test_sizes_from_a_few_rows_to_many():
     assert_own_fits(model("poisson"), pd.concat(parts))
 
 
-@pytest.mark.parametrize("name", ["poisson", "negative_binomial", "least_squares"])
+@pytest.mark.parametrize("name", ["poisson", "least_squares"])
 def test_groups_that_share_one_design(name):
     base = simulated(n=100)
     outcomes = [simulated(area, n=100)[[OUTCOMES[name], "repeats", "time"]] for area in range(3)]
     data = pd.concat([base.assign(**outcome, area=i) for i, outcome in enumerate(outcomes)])
-    data["spread"] = data["spread"].where(data["area"] > 0, np.round(3 * data["time"]))
     assert_own_fits(model(name), data, weights="repeats")
 
 

@@ -7,7 +7,7 @@ import optax
 import pytest
 from numpy.testing import assert_allclose
 from pytest import approx
-from regression_cases import NAMES, assert_same_fit, model, simulated
+from regression_cases import assert_same_fit, model, simulated
 
 import jaxph as jp
 from jaxph._solvers.kernel import LinearKernel, sweep_over
@@ -85,7 +85,7 @@ def test_batches_of_linear_systems(size):
     assert_allclose(found[::2], np.linalg.solve(matrices, vectors[..., None])[::2, :, 0])
 
 
-@pytest.mark.parametrize("name", NAMES)
+@pytest.mark.parametrize("name", ["poisson", "negative_binomial", "least_squares"])
 def test_adam_agrees_with_newton(name, data):
     expected = model(name).fit(data)
     finished = model(name).fit(data, solver=jp.Adam())

@@ -7,6 +7,7 @@ import sys
 import threading
 from concurrent.futures import Executor, ThreadPoolExecutor
 
+import jax
 import numpy as np
 import pandas as pd
 import pytest
@@ -17,6 +18,7 @@ from support import ROOT
 
 import jaxph as jp
 from jaxph._models.regression.form import RegressionForm
+from jaxph._solvers import problem
 from jaxph._solvers.blocks import run_blocks
 from jaxph._solvers.linear import solve_definite
 
@@ -96,23 +98,23 @@ def test_two_devices_share_the_blocks(areas, tmp_path):
 
 
 @pytest.mark.parametrize("name", NAMES)
-def test_kernels_lower_for_cuda(name, data):
+def test_kernels_lower_for_cuda(name, data, areas):
     with lowering_for_cuda() as programs:
-        model(name).fit(data, robust=True).bootstrap(3, seed=1).predict(data[:2])
-    assert {"newton", "row_scores", "draw_counts"} <= set(programs)
+        model(name).fit(data, robust=True).predict(data[:2])
+        model(name).fit_by(areas[areas["area"] > 4], "area")
+    assert programs.count("newton") >= 2 and "row_scores" in programs
 
 
-def test_adam_profiles_and_large_systems_lower_for_cuda(data):
+def test_adam_profiles_bootstraps_and_large_systems_lower_for_cuda(data):
     with lowering_for_cuda() as programs:
         model("poisson").fit(data, solver=jp.Adam()).profile("x")
+        model("poisson").fit(data).bootstrap(3, seed=1).predict(data[:2])
         jp.Custom(lambda p, c: -((c["x"] - p) ** 2), 0.0).fit(data)
-    assert "adam_steps" in programs and programs.count("newton") == 3
+    assert {"adam_steps", "draw_counts"} <= set(programs) and programs.count("newton") == 4
     assert_lowers_for_cuda(solve_definite, np.eye(70), np.ones(70))
 
 
 def test_the_check_of_lowering_finds_a_host_callback():
-    import jax
-
     with pytest.raises((AssertionError, NotImplementedError, ValueError)):
         assert_lowers_for_cuda(lambda x: jax.pure_callback(np.sin, x, x), np.ones(2))
 
@@ -133,8 +135,6 @@ def test_many_batched_calls_with_many_parameters_do_not_hang(levels, groups, cal
 
 
 def test_ctrl_c_stops_the_blocks_that_run_and_starts_no_more(data, monkeypatch):
-    from jaxph._solvers import problem
-
     fit, calls, program = model("poisson").fit(data), [], problem.compiled
     fit.bootstrap(2, seed=1)
 

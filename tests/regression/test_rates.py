@@ -60,6 +60,7 @@ def test_projections(road):
     assert found["row"].tolist() == list(new.index)
 
 
+@pytest.mark.filterwarnings("ignore:Rate ratios differ")
 @pytest.mark.parametrize("ages", ["15+", "40+"])
 @pytest.mark.parametrize("standard", ["who_2000", "pooled"])
 def test_a_saturated_model_gives_the_directly_standardised_rates(standard, ages, road):

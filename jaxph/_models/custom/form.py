@@ -25,6 +25,8 @@ COLUMN = "column:"
 class CustomKernel(Kernel):
     """The user's function, differentiated as a whole."""
 
+    may_eliminate = False
+
     function: Callable[[Any, Mapping[str, Array]], Array]
     pytree: Pytree
     # Changes with the variables that the function closes over, so that no stale program is reused.
