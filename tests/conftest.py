@@ -1,4 +1,4 @@
-"""The command line, run in this process in an empty folder."""
+"""The fixture `jaxph`: the command line, run in this process in an empty folder."""
 
 import json
 import shlex
