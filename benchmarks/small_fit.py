@@ -13,6 +13,7 @@ from importlib.resources import files
 import numpy as np
 import statsmodels.formula.api as smf
 from harness import compare, timed
+from statsmodels.genmod.families import Poisson
 
 import jaxph as jp
 
@@ -35,8 +36,6 @@ print(smf.poisson({FORMULA!r}, road, exposure=road["person_years"]).fit(disp=0).
 
 
 def warm() -> None:
-    from statsmodels.genmod.families import Poisson
-
     road = jp.datasets.load("road_deaths")
     exposure = road["person_years"]
 
@@ -50,11 +49,11 @@ def warm() -> None:
         ).fit(),
         "statsmodels poisson": lambda: smf.poisson(FORMULA, road, exposure=exposure).fit(disp=0),
     }
-    ours()
     for name, peer in peers.items():
-        peer()
-        seconds, (params, errors) = timed(ours, repeats=100)
-        theirs, expected = timed(lambda peer=peer: (fit := peer(), fit.bse)[0], repeats=100)
+        (params, errors), expected = ours(), peer()
+        calls = (ours, lambda peer=peer: peer().bse)
+        rounds = [[timed(call, repeats=20)[0] for call in calls] for _ in range(10)]
+        seconds, theirs = np.median(rounds, axis=0)
         np.testing.assert_allclose(params, expected.params[params.index], rtol=1e-6)
         np.testing.assert_allclose(errors, expected.bse[params.index], rtol=1e-5)
         compare("Warm fit", seconds, name, theirs)

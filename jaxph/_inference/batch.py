@@ -15,7 +15,7 @@ from jaxph._solvers.blocks import run_blocks, split_evenly
 from jaxph._solvers.problem import Solver
 from jaxph._solvers.shapes import CHUNK, Arrays, padded_size, take_fits
 
-# Padding by this many rows, call after call, costs more than a program that fewer calls share.
+# Padding by this many rows, call after call, costs more than compiling a closer size.
 _PADDING_WORTH_A_PROGRAM = 100_000
 
 

@@ -22,7 +22,7 @@ def padded_size(n_rows: int, *, tight: bool = False) -> int:
     if n_rows > 4 * CHUNK:
         step = max(2 ** (n_rows.bit_length() - 2), CHUNK)
     elif tight:
-        step = max(2 ** (n_rows.bit_length() - 3), 8)
+        step = 8 if n_rows < 128 else 2 ** (n_rows.bit_length() - 3)
     else:
         return max(1 << (n_rows - 1).bit_length(), 32)
     return -(-n_rows // step) * step

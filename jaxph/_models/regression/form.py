@@ -19,7 +19,8 @@ from jaxph._inference.form import Form
 from jaxph._inference.quantities import Output, Quantity, prediction_labels
 from jaxph._inference.saving import check_arrays
 from jaxph._inference.terms import unlike
-from jaxph._inference.whiten import spans, whitened, whitening, with_null_vectors
+from jaxph._inference.whiten import spans, whitened
+from jaxph._models.regression.coordinates import coordinates, one_design, undetermined
 from jaxph._solvers.kernel import LinearKernel
 from jaxph._solvers.problem import Problem, Solver
 from jaxph._solvers.shapes import Arrays, take_fits
@@ -111,7 +112,7 @@ class RegressionForm(Form):
         # A resample that lost a level is flat too, but its term runs to no limit.
         aliased, present = estimates.basis["aliased"].copy(), estimates.basis["present"][odd]
         rows = take_fits(rows, odd)
-        aliased[odd] |= self._coordinates(rows, present[: len(rows["weight"])])["aliased"]
+        aliased[odd] |= coordinates(rows, self.spans, present[: len(rows["weight"])])["aliased"]
         return replace(estimates, basis={**estimates.basis, "aliased": aliased})
 
     def maximum(
@@ -123,9 +124,9 @@ class RegressionForm(Form):
     def problem(self, rows: Arrays, basis: Arrays) -> tuple[Problem, Arrays]:
         weight = rows["weight"]
         if "transform" not in basis:
-            alike = self._one_design(rows, basis["present"])
+            alike = one_design(rows, self.spans, basis["present"])
             present = basis["present"][: 1 if alike else None]
-            basis = {**basis, **self._coordinates({**rows, **alike}, present)}
+            basis = {**basis, **coordinates({**rows, **alike}, self.spans, present)}
             rows = {**rows, **alike, "weight": weight}
         arrays, rough = self.working(rows, basis)
         free = basis["present"] & ~basis["aliased"]
@@ -140,27 +141,6 @@ class RegressionForm(Form):
         small = len(self.terms) <= _MOST_PAIRED and weight.shape[1] <= _MOST_PAIRED_ROWS
         kernel = replace(self.kernel, in_pairs=shared and small)
         return Problem(kernel, {**arrays, "weight": weight}, start * free, free), basis
-
-    def _one_design(self, rows: Arrays, present: np.ndarray) -> Arrays:
-        """The first group's designs and weights, if all groups have them, as in a full table.
-
-        They are then whitened once, and the solver's many small products become a few large ones.
-        """
-        compared = (present, rows["weight"] > 0, *(rows[name] for name in self.spans))
-        if len(present) == 1 or not all((values == values[:1]).all() for values in compared):
-            return {}
-        return {name: rows[name][:1] for name in ("weight", *self.spans)}
-
-    def _coordinates(self, rows: Arrays, present: np.ndarray) -> Arrays:
-        count, size = len(rows["weight"]), len(self.terms)
-        transform = np.tile(np.eye(size), (count, 1, 1))
-        aliased = np.zeros((count, size), dtype=bool)
-        for name, span in self.spans.items():
-            found = whitening(rows[name], rows["weight"], present[:, span])
-            transform[:, span, span], aliased[:, span] = found.transform, ~found.free
-            if (present[:, span] & ~found.free).any():
-                transform[:, span, span] = with_null_vectors(rows[name], rows["weight"], found)
-        return {"transform": transform, "aliased": aliased & present}
 
     def natural(
         self, eliminated: np.ndarray, theta: np.ndarray, basis: Arrays
@@ -211,16 +191,12 @@ class RegressionForm(Form):
         transform = estimates.basis["transform"][0]
         matrices = self._matrices(table, estimates)
         points = {name: matrices[name].T @ transform[span] for name, span in self.spans.items()}
-        if (aliased := estimates.basis["aliased"][0]).any():
-            rows, null = np.concatenate(list(matrices.values())).T, transform[:, aliased]
-            null = null[: rows.shape[1]]
-            unknown = (np.abs(rows @ null) > 1e-6 * (1 + np.abs(rows) @ np.abs(null))).any(axis=1)
+        if (unknown := undetermined(matrices, estimates.basis)).any():
             points["x"][unknown] = np.nan
-            if unknown.any():
-                warn(
-                    f"The result for {name_rows(table.index, unknown)} is NaN: it depends on an "
-                    "aliased term, of which the fitted rows say nothing."
-                )
+            warn(
+                f"The result for {name_rows(table.index, unknown)} is NaN: it depends on an "
+                "aliased term, of which the fitted rows say nothing."
+            )
         return points
 
     def sizes(self, table: Table, purpose: str) -> np.ndarray:
