@@ -35,7 +35,7 @@ def critical_root(layout: Layout, level: float) -> float:
     """The root of the rise in deviance at which a shift is rejected.
 
     On records the likelihood jumps as events cross breaks, so a shift is a change point. Its
-    deviance is then the larger of two chi-squares on 2 df (Siegmund 1988), not one on 1 df.
+    deviance is then the larger of two chi-squares on 2 df, one from each side, not one on 1 df.
     """
     normal = critical_value(level)
     return normal if layout.outcome.is_table else math.sqrt(-2 * math.log1p(-math.sqrt(level)))
