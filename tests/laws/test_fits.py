@@ -159,6 +159,14 @@ def test_fixed_terms(weibull, mgus):
     assert test["statistic"] == pytest.approx(2 * (FROM_R["mgus_weibull"]["loglik"] - fit.loglik))
 
 
+@pytest.mark.parametrize("fixed", [{"alpha": -9.0}, {"k": 0.1}])
+def test_fixed_terms_of_a_transform_without_a_slope(fixed, gompertz, old_men):
+    fit = replace(gompertz, fixed=fixed).fit(old_men)
+    mean = old_men["person_years"] * gompertz_increments(fit.params, old_men["age"])
+    assert fit.params[list(fixed)].to_dict() == pytest.approx(fixed)
+    assert fit.loglik == pytest.approx(stats.poisson.logpmf(old_men["deaths"], mean).sum())
+
+
 def test_a_bad_start_does_no_harm(counts, gompertz, old_men):
     fit = replace(gompertz, start={"alpha": 3.0, "k": -1.0}).fit(old_men)
     assert_allclose(fit.params, counts.params, rtol=1e-7)
@@ -259,6 +267,8 @@ def test_covariates_multiply_l_under_frailty_and_leave_makehams_term_alone(denma
     fit = model.fit(data)
     assert fit.status == "converged" and "L ratios" in str(fit)
     assert_is_maximum(fit, loglik)
+    with pytest.raises(jp.DataError):
+        fit.annual_change("male")
     held = replace(model, fixed={"male": fit.profile("male")[1]}).fit(data)
     assert 2 * (fit.loglik - loglik(held.params)) == pytest.approx(3.8415, abs=1e-3)
     started = replace(model, start=fit.params).fit(data)

@@ -78,7 +78,9 @@ def curve(
     branches = [partial(_transform_stage, part, hazard) for part in layout.transforms]
     shape, transform_values = _staged(branches, choice.transform, coordinates, (ages, *given))
 
-    anchors = jnp.exp(xs[HEIGHT] - jnp.exp(xs[RISE]) * np.array([1.0, 0.0]))
+    # Without a slope, the place of the rise may hold anything.
+    rise = jnp.exp(jnp.where(choice.has_slope, xs[RISE], 0.0))
+    anchors = jnp.exp(xs[HEIGHT] - rise * np.array([1.0, 0.0]))
     coordinates, given = own(layout.family_span)
     branches = [partial(_anchor_stage, part) for part in layout.families]
     log_ls, family_values = _staged(branches, choice.family, (anchors, *coordinates), given)
@@ -86,10 +88,10 @@ def curve(
 
     middle, old = shape[0][:, :1], shape[0][:, 1:ANCHORS]
     slope = (log_ls[:, 1:] - log_ls[:, :1]) / (old - middle)
-    slope = _unless_fixed(jnp.where(choice.has_slope, slope, 1.0), fixed[RISE])
+    slope = jnp.where(choice.has_slope, _unless_fixed(slope, fixed[RISE]), 1.0)
     effects, held_effects = (v[:, layout.covariate_span.start :] for v in (x, frame.fixed))
     # The data fix an effect on the cumulative hazard. Frailty makes that on L many times larger.
-    stretch = (log_ls[:, 1:] - log_ls[:, :1]) * jnp.exp(-xs[RISE])
+    stretch = (log_ls[:, 1:] - log_ls[:, :1]) / rise
     effects = _unless_fixed(effects * stretch, held_effects)
     at_origin = jnp.sum(effects * frame.origin, axis=1, keepdims=True)
     to_old, held = slope * (old + choice.level), _unless_fixed(0 * at_origin, fixed[HEIGHT])

@@ -72,7 +72,7 @@ def search(
         own = settle(space, series, rough, effort)
         for inner in (found[inner] for inner, _ in recipe.simpler() if inner in found):
             # A bound stops a hair short of the simpler law that lies on the limit.
-            same = own.lowest - inner.lowest < _HAIR * (1 + np.abs(own.lowest))
+            same = np.isclose(own.lowest, inner.lowest, rtol=_HAIR, atol=_HAIR)
             same &= (own.lowest > inner.lowest) & (not fixed)
             own = own._replace(lowest=np.where(same, inner.lowest, own.lowest))
         best[recipe], found[recipe] = own.best, own._replace(starts=starts)

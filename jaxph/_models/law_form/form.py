@@ -273,6 +273,9 @@ class LawForm(Form):
         return ["survival", "hazard", "incidence"]
 
     def terms_sharing_columns(self, term: int) -> list[str]:
+        # Only a percent change in the rate asks this, and exp(b) must then be a ratio of rates.
+        if self.ratio_name != "hazard ratio":
+            raise DataError("In this law a covariate changes the rate differently at each age.")
         return self.design.sharing_columns(term - self.n_own + 1)
 
     def state(self, fit: Fit) -> dict[str, Any]:
