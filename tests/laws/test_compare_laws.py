@@ -55,15 +55,17 @@ def test_parameters_are_recovered(transform, recovered):
 
 
 def test_a_larger_law_never_fits_worse(danish_laws, recovered):
-    sums = danish_laws.table.eval("loss = q * (85 - n_params)").rename(columns={"sex": "truth"})
-    families = [("gamma", "weibull"), ("gamma", "logit"), ("hougaard", "gamma")]
-    transforms = [(2, 1), (3, 1), (4, 1), (5, 1), (6, 2), (7, 2), (8, 2), (8, 5)]
-    for table in (sums, recovered.table.assign(loss=recovered.table["deviance"])):
-        loss = table.set_index(["truth", "family", "transform"])["loss"].astype(float)
-        for part, pairs in (("family", families), ("transform", transforms)):
-            wide = loss.unstack(part, sort=False)
-            for outer, inner in pairs:
-                assert not (wide[outer] > wide[inner] * (1 + 1e-9)).any(), (outer, inner)
+    danish, simulated = danish_laws.table, recovered.table
+    families = {"gamma": ["weibull", "logit"], "hougaard": ["gamma"]}
+    transforms = {2: [1], 3: [1], 4: [1], 5: [1], 6: [2], 7: [2], 8: [2, 5]}
+    sums = danish["q"] * (85 - danish["n_params"])
+    for table, losses in ((danish, sums), (simulated, simulated["deviance"])):
+        laws = zip(table.iloc[:, 0], table["family"], table["transform"], strict=True)
+        loss = dict(zip(laws, losses, strict=True))
+        for (series, family, transform), outer in loss.items():
+            inner = [loss[series, simpler, transform] for simpler in families.get(family, [])]
+            inner += [loss[series, family, simpler] for simpler in transforms.get(transform, [])]
+            assert not any(outer > value * (1 + 1e-9) for value in inner), (family, transform)
     assert (danish_laws.table["status"] != "failed").all()
 
 
