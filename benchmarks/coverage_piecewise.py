@@ -1,11 +1,12 @@
 """How often 95% intervals of the piecewise models cover the truth, in simulated data.
 
-Usage: python benchmarks/coverage_piecewise.py [models] [shifts]
+Usage: python benchmarks/coverage_piecewise.py [models] [shifts] [smooth]
 
 The data are drawn here, not by `Fit.simulate`, so that the check is independent.
 """
 
 import sys
+from collections import defaultdict
 
 import numpy as np
 import pandas as pd
@@ -78,6 +79,37 @@ def shifted_records(rng: np.random.Generator) -> jp.Fit:
     return jp.PiecewiseExponential("Surv(15, age, d) ~ b", **options).fit(rows)
 
 
+def smooth(rng: np.random.Generator) -> None:
+    """1,500 people in each group, followed from 15 to 30, with a log-logistic age at the event."""
+    formula, table = "Surv(15, age, d) ~ b", "Counts(start, end, events, exposure) ~ b"
+    later, years, found = np.repeat([0, 1], 1500), range(15, 31), defaultdict(list)
+
+    def draw(shift: float) -> dict[str, np.ndarray]:
+        age = 15 + 6 * np.exp(rng.logistic(size=3000) / 4) + shift * later
+        return {"age": np.minimum(age, 30), "b": later, "d": age < 30}
+
+    for _ in range(SHIFT_SETS):
+        whole, rows, free = draw(1), draw(SHIFT), jp.Shift("b", step=None)
+        fits = {
+            ("records, whole steps", 1): (
+                jp.PiecewiseExponential(formula, shift=jp.Shift("b")),
+                whole,
+            ),
+            ("records, fractional", SHIFT): (
+                jp.PiecewiseExponential(formula, breaks=years, shift=free),
+                rows,
+            ),
+            ("their table, fractional", SHIFT): (
+                jp.PiecewiseExponential(table, shift=free),
+                jp.tabulate(formula, rows, breaks=years),
+            ),
+        }
+        for key, (model, data) in fits.items():
+            found[key].append(model.fit(data).shifts)
+    for (label, truth), intervals in found.items():
+        report(f"Shift of a smooth hazard, {label}", pd.concat(intervals), truth)
+
+
 def shifts(rng: np.random.Generator) -> None:
     for label, draw in (("tables", shifted_table), ("records", shifted_records)):
         fits = [draw(rng) for _ in range(SHIFT_SETS)]
@@ -87,5 +119,5 @@ def shifts(rng: np.random.Generator) -> None:
 
 
 if __name__ == "__main__":
-    for part in sys.argv[1:] or ["models", "shifts"]:
-        {"models": models, "shifts": shifts}[part](np.random.default_rng(1))
+    for part in sys.argv[1:] or ["models", "shifts", "smooth"]:
+        {"models": models, "shifts": shifts, "smooth": smooth}[part](np.random.default_rng(1))

@@ -1,5 +1,6 @@
 """The bootstrap of a fit, and its intervals for parameters, predictions and functions."""
 
+import warnings
 from collections.abc import Callable
 from concurrent.futures import Executor
 from dataclasses import replace
@@ -11,7 +12,14 @@ import numpy as np
 import pandas as pd
 
 from jaxph import _limits
-from jaxph._errors import ConvergenceError, DataError, check_choice, check_count, counted
+from jaxph._errors import (
+    ConvergenceError,
+    DataError,
+    DataWarning,
+    check_choice,
+    check_count,
+    counted,
+)
 from jaxph._inference.bootstrap_intervals import METHODS, acceleration, intervals
 from jaxph._inference.delta import Flattened
 from jaxph._inference.quantities import replicate_values
@@ -87,7 +95,9 @@ class Bootstrap(Displayed):
         """What the reader should know about the replicates."""
         terms = self._refits.terms[:, np.isfinite(self._fit._terms.values[0])]
         infinite = int(np.isinf(terms).any(axis=1).sum())
+        lacking = int((np.isnan(terms).any(axis=1) & ~self._refits.failed).sum())
         notes = {
+            "had nobody in some interval, and went into no result that needs it.": lacking,
             "failed, or lacked a level, and went into no interval.": self.failed,
             "had an infinite term, as where a level or interval drew no events. Such values "
             "count in the intervals, and not in the standard errors.": infinite,
@@ -125,7 +135,9 @@ class Bootstrap(Displayed):
             for members in _alike(refits):
                 basis = {name: v[members[:1]] for name, v in refits.searched.items()}
                 like = replace(fit._estimates, basis={**fit._estimates.basis, **basis})
-                quantity = fit._with(like)._quantity(new, kind, **options)
+                # The notes count the replicates that cannot give a prediction.
+                with warnings.catch_warnings(action="ignore", category=DataWarning):
+                    quantity = fit._with(like)._quantity(new, kind, **options)
                 values[members] = replicate_values(quantity, refits.params[members])
             return values
 

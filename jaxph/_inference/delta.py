@@ -97,7 +97,8 @@ def delta_method(fit: "Fit", fn: Callable[[Any], Any], level: float) -> Derived:
         # At an infinite or aliased term, slopes do not show which results lean on it.
         slopes = at(np.where(endless, 0.5, params))[1]
     held = fit._estimates.basis.get("fixed", np.zeros((1, len(fit._form.terms)), dtype=bool))
-    slopes[:, held[0, fit._shown]] = 0
+    if not fit._form.searched:  # A term that was searched for is no constant, and has no error.
+        slopes[:, held[0, fit._shown]] = 0
     used = (slopes != 0).any(axis=0)
     slopes = slopes[:, used]
     inner = natural_covariance(fit._form, fit._estimates, fit._terms, fit._shown[used])

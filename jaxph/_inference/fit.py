@@ -349,6 +349,8 @@ class Fit(Displayed):
             raise DataError(f"{type(self.model).__name__} predictions take no {min(unknown)}=.")
         if "times" in given:
             given["times"] = as_times(given["times"], "times")
+        if "start" in given and as_times(given["start"], "start").size != 1:
+            raise DataError("start takes one time, for all the rows. Predict for each in turn.")
         options = {name: given.get(name) for name in self._form.prediction_options}
         return self._form.quantity(self, _new_rows(new), kind or self._form.default_kind, **options)
 

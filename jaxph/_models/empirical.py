@@ -12,7 +12,6 @@ from jaxph._errors import check_level
 from jaxph._inference.quantities import as_times
 from jaxph._limits import check_limit
 from jaxph._models.observed import read_observed
-from jaxph._models.piecewise_form.strata import Strata
 from jaxph._models.product_limit import observed_curves
 
 
@@ -32,14 +31,15 @@ def empirical(
     interval, with its `start`, `exposure`, `hazard` and probability `q`.
     """
     check_level(level)
-    table, rows, causes, columns, _ = read_observed(formula, data, weights, censored)
-    strata, stratum = Strata.learn(columns, table)
-    check_limit(len(strata), _limits.CURVES, "Curves", "Group the columns' values first.")
+    observed = read_observed(formula, data, weights, censored)
+    table, rows, causes = observed[:3]
+    stratum, keys = observed.groups()
+    check_limit(len(keys), _limits.CURVES, "Curves", "Group the columns' values first.")
     chosen = None if times is None else as_times(times, "times")
     parts, notes = [], table.account.notes(0)
     for members in pd.Series(stratum).groupby(stratum).indices.values():
         group = {name: values[..., members] for name, values in rows.items()}
         parts.append(observed_curves(group, causes, chosen, level, notes))
-    keys = strata.keys(np.repeat(np.arange(len(parts)), [len(part["time"]) for part in parts]))
+    keys = keys.iloc[np.repeat(np.arange(len(parts)), [len(part["time"]) for part in parts])]
     result = {name: np.concatenate([part[name] for part in parts]) for name in parts[0]}
     return with_notes(beside_keys(keys, result), list(dict.fromkeys(notes)))

@@ -87,9 +87,8 @@ def outcome_columns(
         }
     mixed = len({type(label) for label in labels}) > 1
     codes = np.arange(1, len(events) + 1) @ events
-    return {
-        outcome.arguments["exit"].column or "simulated_exit": rows["end"],
-        outcome.events[0].column or "simulated_event": np.array(
-            labels, dtype=object if mixed else None
-        )[codes],
-    }
+    names = outcome.arguments["exit"].column, outcome.events[0].column
+    if None in names:  # To replace one alone would pair drawn times with real events.
+        names = "simulated_exit", "simulated_event"
+    drawn = rows["end"], np.array(labels, dtype=object if mixed else None)[codes]
+    return dict(zip(map(str, names), drawn, strict=True))

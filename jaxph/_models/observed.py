@@ -3,9 +3,10 @@
 from typing import Any, NamedTuple
 
 import numpy as np
+import pandas as pd
 
-from jaxph._data.formula import parse_terms, split_formula
-from jaxph._data.frames import as_frame
+from jaxph._data.formula import Terms, parse_terms, split_formula
+from jaxph._data.frames import as_frame, group_codes
 from jaxph._data.levels import Level, find_levels
 from jaxph._data.outcomes import NO_EVENT, parse_outcome, read_status
 from jaxph._data.table import Table
@@ -20,18 +21,30 @@ class Observed(NamedTuple):
     table: Table
     rows: Arrays
     causes: list[Level] | None
-    columns: tuple[str, ...]
+    terms: Terms
     is_table: bool
+
+    def groups(self) -> tuple[np.ndarray, pd.DataFrame]:
+        """Each current row's group, and their keys: the values of the columns and expressions."""
+        table, keys = self.table, {}
+        for factor in self.terms.factors:
+            values = None if factor.column else factor.evaluate(table)
+            if isinstance(values, np.ndarray | pd.Categorical) and values.shape == (len(table),):
+                table.refuse(pd.isna(values), f"{factor.text!r} has no value", "Remove them.")
+                keys[factor.text] = values
+            else:  # A column, or a coding or spline of one.
+                keys |= {name: table.frame[name].array[table.positions] for name in factor.columns}
+        return group_codes(pd.DataFrame(keys, index=range(len(table))), list(keys))
 
 
 def read_observed(formula: str, data: Any, weights: str | None, censored: Any) -> Observed:
-    """The checked rows, and the columns that the right side of `formula` reads."""
+    """The checked rows, and the right side of `formula`."""
     left, right = split_formula(formula)
-    outcome, columns = parse_outcome(left), parse_terms(right).columns
+    outcome, terms = parse_outcome(left), parse_terms(right)
     table, weighting = Table(as_frame(data)), Weighting(weights)
     if not len(table):
         raise DataError("The data have no rows.")
-    table.leave_out_missing(dict.fromkeys([*outcome.columns, *columns, *weighting.columns]))
+    table.leave_out_missing(dict.fromkeys([*outcome.columns, *terms.columns, *weighting.columns]))
     table.compact({})
     rows, causes = weighting.read(table), None
     several = len(outcome.events) > 1
@@ -45,4 +58,4 @@ def read_observed(formula: str, data: Any, weights: str | None, censored: Any) -
         arrays, _, causes = outcome.read_causes(table, censored)
     else:
         arrays = outcome.read(table)
-    return Observed(table, table.compact({**rows, **arrays}), causes, columns, outcome.is_table)
+    return Observed(table, table.compact({**rows, **arrays}), causes, terms, outcome.is_table)

@@ -123,10 +123,13 @@ def _table_steps(rows: Arrays, notes: list[str]) -> tuple[Arrays, np.ndarray, np
 
 
 def _at_times(columns: Arrays, rows: Arrays, times: np.ndarray) -> Arrays:
-    """The curves as step functions. Past the last exit they are known only if nobody is left."""
+    """The curves at `times`: NaN inside a table's interval, or past the data with anyone left."""
     steps, slack = columns["time"][0], TIME_TOLERANCE * np.abs(np.nan_to_num(times, posinf=0))
     passed = np.searchsorted(steps, times + slack, "right")
     unknown = (times - slack > steps[-1]) & (columns["estimate"][0, -1] > 0)
+    if "start" in columns:
+        following = np.append(columns["start"][0], np.inf)[passed]
+        unknown |= times - slack > following
     count = len(columns["time"])
     found = {"time": np.broadcast_to(times, (count, len(times)))}
     if "exposure" not in rows:

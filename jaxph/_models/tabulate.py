@@ -14,7 +14,6 @@ from jaxph._limits import check_limit
 from jaxph._models.observed import read_observed
 from jaxph._models.piecewise_form.breaks import checked_breaks, choose_breaks, cut_to_breaks
 from jaxph._models.piecewise_form.cells import cell_totals, exposure_by_cell, locate_records
-from jaxph._models.piecewise_form.strata import Strata
 
 
 def tabulate(
@@ -31,7 +30,8 @@ def tabulate(
     The formula is `Surv(...) ~ columns`. Several causes get a column each, in place of `events`.
     With `completed`, exits are in completed units: one at 4 is taken to be at 4.5, in [4, 5).
     """
-    table, rows, causes, columns, is_table = read_observed(formula, data, weights, censored)
+    observed = read_observed(formula, data, weights, censored)
+    table, rows, causes, _, is_table = observed
     if is_table:
         raise DataError("tabulate takes records, Surv(...). These rows are a table already.")
     if completed:
@@ -40,8 +40,8 @@ def tabulate(
         rows["end"] = rows["end"] + 0.5
     own = choose_breaks(checked_breaks(breaks), table, rows, False)
     rows = table.compact(cut_to_breaks(own, table, rows))
-    strata, stratum = Strata.learn(columns, table)
-    n_cells, weight = len(strata) * len(own), rows["weight"][None]
+    stratum, keys = observed.groups()
+    n_cells, weight = len(keys) * len(own), rows["weight"][None]
     check_limit(n_cells, _limits.PREDICTIONS, "Cells in the table", "Group the columns' values.")
     located = locate_records(own, stratum[None], rows["start"][None], rows["end"][None])
     events = cell_totals(located["exit_cell"], rows["events"] * weight, n_cells)
@@ -55,7 +55,7 @@ def tabulate(
         **dict(zip(names, counts, strict=True)),
         "exposure": exposure[cell],
     }
-    return with_notes(beside_keys(strata.keys(cell // len(own)), result), table.account.notes(0))
+    return with_notes(beside_keys(keys.iloc[cell // len(own)], result), table.account.notes(0))
 
 
 def _cause_column(cause: object) -> str:

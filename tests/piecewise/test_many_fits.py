@@ -91,3 +91,20 @@ def test_a_simulated_life_table_gives_back_its_hazards(unions):
     drawn = fit.simulate(unions.assign(at_risk=100_000, withdrawn=10_000), seed=5)
     again = model.fit(drawn)
     assert (np.abs(again.params - fit.params) < 4 * again.std_errors).all()
+
+
+def test_drawn_times_are_never_paired_with_real_events(mgus):
+    fit = jp.PiecewiseExponential(
+        "Surv(months, outcome == 'death') ~ age + sex", breaks=BREAKS
+    ).fit(mgus)
+    drawn = fit.simulate(seed=1)
+    pd.testing.assert_frame_equal(drawn.drop(columns=["simulated_exit", "simulated_event"]), mgus)
+
+
+def test_a_replicate_with_nobody_in_an_interval_gives_it_no_hazard():
+    rows = {"t": [*np.linspace(0.1, 1, 20), 1.5], "d": 1}
+    boot = (
+        jp.PiecewiseExponential("Surv(t, d) ~ 1", breaks=[0, 1, 2]).fit(rows).bootstrap(50, seed=1)
+    )
+    assert_allclose(boot.predict(None, "hazard", times=1.5)[["lower", "upper"]], 1 / 0.5)
+    assert "had nobody in some interval" in boot.notes[0]

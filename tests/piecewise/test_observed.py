@@ -101,3 +101,13 @@ def test_observed_counts_with_an_open_interval():
     )
     with pytest.raises(jp.DataError, match="overlap"):
         jp.empirical("Counts(a, b, x, t) ~ 1", {**rows, "a": [0, 4]})
+    curve = jp.empirical("Counts(a, b, x + y, t) ~ 1", rows, times=[0, 2, 5, 50])
+    assert_allclose(curve["estimate"], [1, np.nan, 1 - dead, np.nan])
+
+
+def test_groups_may_be_expressions_and_keep_their_types(mgus):
+    rows = mgus.assign(sex=pd.Categorical(mgus["sex"], ["male", "female"]))
+    table = jp.tabulate("Surv(followup, death) ~ C(sex) + I(age > 70)", rows, breaks=[0, 432])
+    assert table["sex"].dtype == rows["sex"].dtype
+    expected = rows.groupby(["sex", rows["age"] > 70], observed=True)["death"].sum()
+    assert table["events"].tolist() == expected.tolist()

@@ -152,6 +152,7 @@ def test_an_interval_that_nobody_was_observed_in_gives_nan_not_a_guess():
         ({"new": None}, "no column 'age'"),
         ({"times": [500]}, "from 0 to 432, not 500"),
         ({"times": [5], "start": 10}, "before start"),
+        ({"start": [12, 60]}, "one time"),
         ({"kind": "hazzard"}, "kind must be one of"),
         ({"without": "deth"}, "Did you mean 'death'"),
         ({"without": ["death", "progression"]}, "at least one cause"),

@@ -187,3 +187,31 @@ def test_a_level_can_be_named_by_its_text_but_must_exist(unions):
 def test_bad_searches_are_refused(options, message):
     with pytest.raises(jp.DataError, match=message):
         jp.Shift("g", **options)
+
+
+def test_identical_groups_with_a_smooth_hazard_get_no_shift_and_risky_breaks_get_a_note():
+    rng = np.random.default_rng(0)
+    rows = {"t": 6 * rng.weibull(2.5, 3000), "d": 1, "g": np.arange(3000) % 2}
+    fit = jp.PiecewiseExponential("Surv(t, d) ~ g", shift=jp.Shift("g")).fit(rows)
+    assert set(np.diff(fit.breaks)) == {1}
+    assert fit.shifts["estimate"].tolist() == [0]
+    assert "too narrow" not in str(fit.notes)
+    coarse = jp.PiecewiseExponential("Surv(t, d) ~ g", breaks=range(0, 19, 3), shift=jp.Shift("g"))
+    assert "too narrow" in str(coarse.fit(rows).notes)
+
+
+def test_a_fractional_shift_of_a_table_is_nested_in_strata_and_cannot_join_them(table):
+    formula, shift = "Counts(age, age + 1, d, t) ~ 1", {"g": {"b": 1.4}}
+    shifted, saturated = (
+        fit_table(table, shift),
+        jp.PiecewiseExponential(formula, strata="g").fit(table),
+    )
+    assert jp.anova(shifted, saturated).loc[1, "statistic"] == pytest.approx(shifted.deviance)
+    with pytest.raises(jp.DataError, match="whole stratum has one shift"):
+        jp.PiecewiseExponential(formula, strata="g", shift=shift).fit(table)
+
+
+def test_the_delta_method_gives_a_shift_no_standard_error(binary):
+    assert np.isnan(binary.delta(lambda p: p["shift:higher[True]"]).std_error)
+    term = "cohort[T.1948-62]"
+    assert binary.delta(lambda p: p[term]).std_error == pytest.approx(binary.std_errors[term])

@@ -185,3 +185,12 @@ def test_given_parameters_with_their_covariance_predict_like_the_fit(causes, mgu
 def test_wrong_parameters_are_refused(params, baseline, message):
     with pytest.raises(jp.DataError, match=message):
         any_union("cohort", **OPTIONS).from_params(params, SUBGROUPS, log_baseline=baseline)
+
+
+def test_given_parameters_are_not_misread():
+    model = jp.PiecewiseExponential("Surv(t, d) ~ center(x)", breaks=[0, 1, 2, 3], strata="g")
+    rows, params = {"x": [1, 2], "g": ["a", "b"]}, {"center(x)": 0.1}
+    with pytest.raises(jp.DataError, match=r"shape must be \(2, 3\)"):
+        model.from_params(params, rows, log_baseline=np.zeros((3, 2)))
+    with pytest.warns(jp.DataWarning, match="centre from the rows given"):
+        model.from_params(params, rows, log_baseline=np.zeros((2, 3)))

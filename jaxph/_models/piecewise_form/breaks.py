@@ -16,6 +16,7 @@ from jaxph._solvers.shapes import Arrays
 Breaks = tuple[float, ...] | int | None
 
 _MOST_CHOSEN = 10
+_MOST_EVEN = 20
 
 
 def checked_breaks(breaks: Any) -> Breaks:
@@ -43,15 +44,12 @@ def checked_breaks(breaks: Any) -> Breaks:
     return tuple(edges.tolist())
 
 
-def choose_breaks(
-    breaks: Breaks, table: Table, rows: Arrays, is_table: bool, open_end: bool = False
-) -> Timeline:
+def choose_breaks(breaks: Breaks, table: Table, rows: Arrays, is_table: bool) -> Timeline:
     """The breaks given, or a table's own bounds, or quantiles of the event times."""
     if isinstance(breaks, tuple):
         return Timeline(np.array(breaks))
     start, end = rows["start"], rows["end"]
-    if end.max() <= start.min():
-        raise DataError("There is no follow-up: every exit equals its entry.")
+    _require_follow_up(rows)
     allowed = _common_bounds(table, start, end) if is_table else None
     if allowed is not None and breaks is None:
         check_limit(len(allowed) - 1, _limits.INTERVALS, "Intervals in the table", "Give breaks=.")
@@ -60,10 +58,34 @@ def choose_breaks(
     if allowed is not None:
         inner = allowed[Timeline(allowed).ending(inner) + 1]
     edges = _distinct(np.concatenate([[start.min()], inner, [end.max()]]))
-    edges[-1] = np.inf if open_end else end.max()
+    edges[-1] = end.max()
     chosen = ", ".join(f"{edge:.6g}" for edge in edges)
     table.account.add(f"The breaks were chosen at quantiles of the event times: {chosen}.")
     return Timeline(edges)
+
+
+def even_breaks(step: float | None, table: Table, rows: Arrays) -> Timeline:
+    """Breaks for records with estimated shifts, which whole steps then move onto each other."""
+    _require_follow_up(rows)
+    first, last = rows["start"].min(), rows["end"].max()
+    if step is None:
+        n_times = len(np.unique(rows["end"][rows["events"].any(axis=0)]))
+        count = int(np.clip(np.ceil(np.sqrt(n_times)), 1, _MOST_EVEN))
+        step = (last - first) / count
+        # A fractional shift could leave an event alone in a sliver past a finite last break.
+        edges = np.append(first + step * np.arange(count), np.inf)
+    else:
+        low, high = np.floor(first / step + 1e-9), np.ceil(last / step - 1e-9)
+        remedy = "Give Shift a step in the data's unit of time, or give breaks=."
+        check_limit(high - low, _limits.INTERVALS, "Intervals as wide as the shifts' step", remedy)
+        edges = np.arange(low, high + 1) * step
+    table.account.add(f"The breaks were chosen {step:.6g} apart, from {edges[0]:.6g}.")
+    return Timeline(edges)
+
+
+def _require_follow_up(rows: Arrays) -> None:
+    if rows["end"].max() <= rows["start"].min():
+        raise DataError("There is no follow-up: every exit equals its entry.")
 
 
 def _distinct(times: np.ndarray) -> np.ndarray:

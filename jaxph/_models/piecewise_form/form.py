@@ -44,8 +44,9 @@ class PiecewiseForm(Form):
         self.has_ratio[layout.effect_terms] = [True] * len(layout.effects)
         self.own_breaks = layout.own.edges.tolist()
         self.default_bootstrap = "parametric" if layout.outcome.is_table else "row"
+        self.searched = ("shift", "exposed") if layout.plan.estimated else ("exposed",)
         if layout.plan.estimated:
-            self.searched, self.most_per_block = ("shift", "exposed"), 32
+            self.most_per_block = 32
 
     def problem(self, rows: Arrays, basis: Arrays) -> tuple[Problem, Arrays]:
         basis = self.problems.completed(rows, basis)

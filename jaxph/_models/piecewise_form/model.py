@@ -12,22 +12,29 @@ from jaxph._data.design import Design
 from jaxph._data.formula import Terms, parse_terms, split_formula
 from jaxph._data.frames import as_frame, names_of
 from jaxph._data.levels import Level
+from jaxph._data.notes import warn
 from jaxph._data.outcomes import Outcome, parse_outcome
 from jaxph._data.table import Table
-from jaxph._errors import DataError
+from jaxph._errors import DataError, listing
 from jaxph._inference.fit import Fit
 from jaxph._inference.model import Model
 from jaxph._inference.sample import Weighting
 from jaxph._limits import check_limit
-from jaxph._models.piecewise_form.breaks import checked_breaks, choose_breaks, cut_to_breaks
+from jaxph._models.piecewise_form.breaks import (
+    checked_breaks,
+    choose_breaks,
+    cut_to_breaks,
+    even_breaks,
+)
 from jaxph._models.piecewise_form.effects import Effects
 from jaxph._models.piecewise_form.form import PiecewiseForm
 from jaxph._models.piecewise_form.layout import Layout
+from jaxph._models.piecewise_form.needs import checked_problems
 from jaxph._models.piecewise_form.problems import Problems
 from jaxph._models.piecewise_form.published import given_estimates
 from jaxph._models.piecewise_form.strata import Strata
 from jaxph._models.piecewise_form.timeline import Timeline
-from jaxph._models.shifting.plan import ShiftPlan, checked_shift, row_shifts, shift_columns
+from jaxph._models.shifting.plan import ShiftPlan, checked_shift, shift_columns
 from jaxph._models.shifts import Shift
 from jaxph._solvers.newton import Newton
 from jaxph._solvers.shapes import Arrays
@@ -81,6 +88,13 @@ class PiecewiseModel(Model):
         form = PiecewiseForm(Problems(layout))
         estimates = given_estimates(form.terms, layout, basis, params, log_baseline, cov)
         notes = ["These parameters were given, not fitted."]
+        factors = zip(self._terms().factors, layout.design.factors, strict=True)
+        if learning := [expression.text for expression, factor in factors if factor.state]:
+            notes.append(
+                f"{listing(learning)} took its knots or centre from the rows given. Unless they "
+                "are the rows that were fitted, write the constants out, as in I(age - 70)."
+            )
+            warn(notes[-1])
         return Fit(self, form, estimates, Weighting(), notes, None, Newton())
 
     @abstractmethod
@@ -116,29 +130,20 @@ class PiecewiseModel(Model):
         is_table = self._outcome().is_table
         outcome, censored, causes = self._read_outcome(table)
         rows = table.compact({**rows, **outcome})
-        # A fractional shift could leave an event alone in a sliver past a finite last break.
-        own = choose_breaks(self.breaks, table, rows, is_table, isinstance(self.shift, Shift))
+        if isinstance(self.shift, Shift) and self.breaks is None and not is_table:
+            own = even_breaks(self.shift.step, table, rows)
+        else:
+            own = choose_breaks(self.breaks, table, rows, is_table)
         rows = cut_to_breaks(own, table, rows)
         has_event = rows["events"].any(axis=0)
         table.refuse_groups(table.total(has_event) == 0, "There are no events to fit.")
-        instant = (rows["end"] <= rows["start"]) & has_event
-        table.note(instant, "Kept the events of {} whose exit equals the entry, with no exposure.")
         rows = table.compact(rows)
         layout, covariates, basis = self._lay_out(table, own, censored, causes)
         rows |= covariates
         if causes and table.groups is not None and not is_table:
             basis["active"] = np.column_stack([table.total(e) > 0 for e in rows["events"]])
         basis["present"] = _present(layout, basis)
-        late = bool(layout.plan.levels) or bool((rows["start"] != own.edges[0]).any())
-        problems = Problems(
-            layout, late, is_table and _is_spread(layout, rows), bool(instant.any())
-        )
-        if problems.spread:
-            remedy = "Use shifts that are whole intervals, or fewer strata and intervals."
-            size = layout.n_hazards + len(layout.effects)
-            check_limit(size, _limits.COEFFICIENTS, "Parameters with such shifts", remedy)
-        if problems.instants and not layout.plan.estimated:
-            _refuse_stranded(layout, table, rows, basis["shift"])
+        problems = checked_problems(layout, table, rows)
         return PiecewiseForm(problems), rows, basis
 
     def _lay_out(
@@ -193,26 +198,3 @@ def _present(layout: Layout, basis: Arrays) -> np.ndarray:
     remedy = "Fit fewer groups at once, and keep the by columns out of the strata."
     check_limit(size, _limits.DESIGN_CELLS, "Groups times hazards times terms", remedy)
     return np.hstack([np.ones((len(effects), layout.n_hazards), dtype=bool), effects, shifts])
-
-
-def _is_spread(layout: Layout, rows: Arrays) -> bool:
-    """Whether a shift can put a row of the table across a break."""
-    plan, closed = layout.plan, np.isfinite(rows["end"])
-    spans = np.stack([rows["start"], rows["end"]])[:, closed]
-    if not isinstance(plan.shift, Shift):
-        shifts = row_shifts(np.nan_to_num(plan.given)[None], rows["shifted"][None])[:, closed]
-        return bool(plan.levels) and bool(layout.timeline.straddled(*(spans - shifts)).any())
-    if plan.shift.step is None:
-        return True
-    first, last = np.trunc(np.divide(plan.extent, plan.shift.step) * (1 + 1e-9))
-    distinct = np.unique(spans[0] + 1j * spans[1])
-    shifts = np.arange(first, last + 1)[:, None] * plan.shift.step
-    return bool(layout.timeline.straddled(distinct.real - shifts, distinct.imag - shifts).any())
-
-
-def _refuse_stranded(layout: Layout, table: Table, rows: Arrays, shift: np.ndarray) -> None:
-    batch = {name: values[None] for name, values in rows.items()}
-    located = layout.locate(batch, shift)
-    unexposed = ~layout.exposed(batch, located)[0, located["exit_cell"][0]]
-    problem = "There is an event in an interval in which nobody spends any time,"
-    table.refuse(unexposed & rows["events"].any(axis=0), problem, "Use wider intervals.")

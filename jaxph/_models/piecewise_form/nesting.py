@@ -92,6 +92,15 @@ def _reproduces(smaller: Candidate, moved: np.ndarray, larger: Candidate, own: n
 
     rng = np.random.default_rng(0)
     target = rng.normal(size=smaller.layout.n_hazards)[inner_cells]
+    if (
+        larger.layout.outcome.is_table
+        and not larger.layout.timeline.straddled(start - own, end - own).any()
+    ):
+        # A table shows only each row's mean hazard, and the larger model has one for each row.
+        count = larger.layout.effects.n_causes
+        whole = (np.arange(count)[:, None] * len(start) + row).ravel()
+        share = np.tile(np.diff(cuts)[row, piece] / (end - start)[row], count)
+        target = np.log(np.bincount(whole, share * np.exp(target))[whole])
     target += rng.normal(size=len(inner)) @ inner
     counts = np.maximum(np.bincount(cells), 1)
     within = np.vstack([slopes, target])

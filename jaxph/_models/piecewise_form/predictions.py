@@ -119,8 +119,8 @@ def quantiles(subjects: Subjects, table: Table, p: np.ndarray, kind: str, ever: 
     points = _span(subjects, row, first, last, kept, which[cause])
     if subjects.unknown(row, first, np.full(len(row), last)).any():
         warn(
-            "For some rows nobody was observed up to the last break. Their quantiles take the end "
-            "of the observed intervals as the end."
+            "Some rows have an interval in which nobody of their stratum was observed. Their "
+            "quantiles take its start as the end. If it is the first, fit with a later first break."
         )
     points["end"] = np.minimum(points["end"], subjects.horizon(row, first))
     points |= {"p": p[share], "ever": np.full(len(row), ever)}

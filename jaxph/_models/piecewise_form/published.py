@@ -59,7 +59,7 @@ def _values(terms: list[str], layout: Layout, params: Any, log_baseline: Any) ->
     m = layout.n_hazards
     try:
         given = {name: float(value) for name, value in dict(params).items()}
-        baseline = None if log_baseline is None else np.asarray(log_baseline, dtype=float).ravel()
+        baseline = None if log_baseline is None else np.asarray(log_baseline, dtype=float)
     except (TypeError, ValueError) as error:
         raise DataError("params must map terms to numbers, and log_baseline be numbers.") from error
     for name in given.keys() - set(terms):
@@ -68,12 +68,19 @@ def _values(terms: list[str], layout: Layout, params: Any, log_baseline: Any) ->
         raise DataError(f"params lacks {listing(map(repr, lacking), 12)}.")
     values = np.array([given.get(name, np.nan) for name in terms])
     if baseline is not None:
-        if len(baseline) != m or not np.isnan(values[:m]).all():
+        if baseline.size != m or not np.isnan(values[:m]).all():
             raise DataError(
                 f"log_baseline needs {m} values, from {terms[0]!r} to {terms[m - 1]!r}, and "
                 "params none of these terms."
             )
-        values[:m] = baseline
+        sizes = (layout.effects.n_baselines, len(layout.strata), len(layout.timeline))
+        shape = tuple(size for size in sizes if size > 1)
+        if baseline.squeeze().ndim > 1 and baseline.squeeze().shape != shape:
+            raise DataError(
+                f"log_baseline runs by cause, stratum and interval, so its shape must be {shape}, "
+                f"not {baseline.shape}."
+            )
+        values[:m] = baseline.ravel()
     if (values == np.inf).any() or np.isinf(values[m:]).any():
         raise DataError("Parameters must be finite. Only a log hazard may be -inf.")
     return values

@@ -123,8 +123,9 @@ class Subjects:
         }
         if unknown is not None and unknown.any():
             warn(
-                "Some predictions are NaN: they need an interval in which nobody of that stratum "
-                "was observed. Ask for other times, or begin later with start=."
+                "Some results are NaN: they need an interval in which nobody of that stratum was "
+                "observed. Ask for other times. With late entry, begin later: by start= in a "
+                "prediction, or by the first of times= in a life table."
             )
         points = {"x": self.x[row], **points} if "x" not in points else points
         return Quantity(function, points, labels, outputs, shared, subsets, subset, unknown)

@@ -33,11 +33,13 @@ class Lattice:
     def of(cls, shift: Shift, count: int, is_table: bool) -> "Lattice":
         """The lattice for `count` shifts. A table's smooth profile is worth one more digit."""
         span = shift.within[1] - shift.within[0]
-        unit = shift.step or 10.0 ** (math.floor(math.log10(span / 400)) - is_table)
+        power = 10.0 ** math.floor(math.log10(span / _FULL_GRID))
+        unit = next(power * digit for digit in (1, 2, 5, 10) if span / (power * digit) < _FULL_GRID)
+        unit = shift.step or (unit / 10 if is_table else unit)
         low, high = shift._multiples(unit)
         size, most = high - low + 1, 100 if count == 1 else 21
-        if shift.step and (size <= 41 or size**count <= _FULL_GRID):
-            return cls(unit, low, high, (1,), False)
+        if size <= 41 or size**count <= _FULL_GRID:
+            return cls(unit, low, high, (1,), shift.step is None)
         strides = [digit * 10**power for power in range(6) for digit in (1, 2, 5)]
         coarse = next(stride for stride in strides if size / stride <= most)
         finer = [s for s in strides[::-1] if s < coarse and not str(s).startswith("2")]

@@ -39,7 +39,8 @@ def shift_profile(profile: pd.DataFrame, cutoff: float, ax: Any = None) -> Any:
     ax = axes(ax)
     lines, labels = [], []
     for i, ((column, level), part) in enumerate(profile.groupby(["column", "level"], sort=False)):
-        lines += ax.plot(part["shift"], part["deviance"], marker="o", markersize=3, **style(i))
+        look = {"marker": "o" if len(part) < 50 else "", "markersize": 3, **style(i)}
+        lines += ax.plot(part["shift"], part["deviance"], **look)
         labels.append(f"{column}: {level}")
     lines.append(ax.axhline(cutoff, color="0.4", linewidth=1, linestyle="--"))
     ax.set_yscale("symlog", linthresh=10)
