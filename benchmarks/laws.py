@@ -111,7 +111,7 @@ def refits() -> None:
     warm, test = timed(lambda: fit.q_test(N_REFITS, seed=1), repeats=5)
 
     null, peer = q_test.null_of(fit._form, fit, refit=True)[0], Peer(fit)
-    blocks = [null.resamples(q_test.reflected, False, 1, block) for block in range(16)]
+    blocks = [null.resamples(q_test.with_replacement, False, 1, block) for block in range(16)]
     means, weights = (np.concatenate(part)[:N_REFITS] for part in zip(*blocks, strict=True))
     start = fit._estimates.theta[0]
     for method in ("trf", "lm"):

@@ -18,6 +18,7 @@ def bounds(fit: jp.Fit) -> dict[str, float]:
     tests = {
         "shortcut": {"refit": False},
         "refit": {},
+        "wild": {"wild": True},
         "shortcut by period": {"refit": False, "resample": "periods"},
         "refit by period": {"resample": "periods"},
     }

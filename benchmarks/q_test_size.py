@@ -9,7 +9,6 @@ import numpy as np
 import pandas as pd
 
 import jaxph as jp
-from jaxph._models.law_form import q_test
 
 FORMULA = "Counts(age, end, deaths, person_years) ~ 1"
 # With 119 replicates, a p-value of 0.05 is exactly attainable.
@@ -26,6 +25,8 @@ CASES = {
     "Wrong law: Gompertz for gamma-Gompertz": (GAMMA, {"transform": "gompertz"}, range(70, 101), 0),
 }
 TESTS = {
+    "wild": {"wild": True},
+    "wild by period": {"wild": True, "resample": "periods"},
     "refit": {},
     "refit by period": {"resample": "periods"},
     "shortcut": {"refit": False},
@@ -49,14 +50,8 @@ def simulate(law: dict, bounds: range, shock: float, count: int) -> pd.DataFrame
 
 def p_values(fit: jp.Fit, seed: int) -> dict[str, float]:
     tests = {name: fit.q_test(REPLICATES, seed=seed, **how) for name, how in TESTS.items()}
-    # For comparison only: refits of values drawn with replacement, in place of reflected ones.
-    null, statistic = q_test.null_of(fit._form, fit, refit=True)
-    drawn = q_test.replicates_of(null, q_test.with_replacement, False, REPLICATES, seed)
-    return {
-        **{name: test.p_value for name, test in tests.items()},
-        "refit with replacement": q_test.bound_and_p(statistic, drawn, 0.95)[1],
-        "failed": tests["refit"].failed / REPLICATES,
-    }
+    failed = tests["refit"].failed / REPLICATES
+    return {**{name: test.p_value for name, test in tests.items()}, "failed": failed}
 
 
 def main() -> None:

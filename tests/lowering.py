@@ -48,7 +48,7 @@ def lowering_for_cuda():
         for module, name, n_static in _PROGRAMS
     ]
     # Options for the CPU's compiler play no part on a GPU.
-    patches.append(mock.patch.object(problem, "_quickly_compiled", lambda: problem.compiled))
+    patches.append(mock.patch.object(problem, "quickly_compiled", lambda *a: problem.compiled(*a)))
     for patch in patches:
         patch.start()
     try:
@@ -58,7 +58,8 @@ def lowering_for_cuda():
             patch.stop()
     assert recorded, "The block ran no program."
     for (program, static, _), rest in recorded.items():
-        assert_lowers_for_cuda(lambda *a, p=program, s=static: p(*s, *a), *rest)
+        plain = getattr(program, "function", program)
+        assert_lowers_for_cuda(lambda *a, p=plain, s=static: p(*s, *a), *rest)
         function = static[0] if static else program
         names.append(getattr(function, "__name__", type(function).__name__))
 

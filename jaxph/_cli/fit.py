@@ -104,15 +104,20 @@ class QTest:
     resample: Annotated[
         str | None, option("NAME", "For Q: ages (the default) or periods.", "Resampling")
     ] = None
+    wild: Annotated[
+        bool | None,
+        arguments.switch("--wild", "Reflect about the law, which keeps the level.", "Resampling"),
+    ] = None
 
     def arguments(self) -> dict[str, Any] | None:
         """The arguments of `Fit.q_test`, if it was asked for."""
         if self.q_test is None:
             arguments.refuse_without(
-                "--q-test", {"--refit": self.refit, "--resample": self.resample}
+                "--q-test",
+                {"--refit": self.refit, "--resample": self.resample, "--wild": self.wild},
             )
             return None
-        return given(n=self.q_test, refit=self.refit, resample=self.resample)
+        return given(n=self.q_test, refit=self.refit, resample=self.resample, wild=self.wild)
 
 
 @add_command(app, tables=(*_TABLES, "q_test"), figures=("mortality", *_CURVES, "q_test", *_FIGURES))

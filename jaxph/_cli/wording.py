@@ -13,6 +13,7 @@ _PHRASES = {
     "Fit CompetingRisks": "Use 'jaxph fit competing'",
     "such as PiecewiseExponential": "such as 'jaxph fit piecewise'",
     "refit=True": "--refit",
+    "wild=True": "--wild",
     "which table names": "which the column 'reason' names",
     "table gives each reason": "the table 'laws' gives each reason",
     "statistics gives each reason": "the groups' statistics give each reason",

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from jaxph._data.frames import as_codes, as_numbers, column, name_rows
+from jaxph._data.frames import as_codes, as_frame, as_numbers, column, name_rows
 from jaxph._errors import DataError, counted, listing
 
 # A column in an expression: a NumPy array of numbers, booleans or dates, or a Categorical.
@@ -151,6 +151,17 @@ class Table:
         self.groups = None if self.groups is None else self.groups[keep]
         self._columns = {name: values[keep] for name, values in self._columns.items()}
         return {name: values.take(keep, axis=-1) for name, values in arrays.items()}
+
+
+def new_table(new: Any) -> Table:
+    """The rows to predict for. A model without covariates needs none."""
+    if isinstance(new, str):
+        raise DataError(f"Give the rows first, or name the argument: kind={new!r}.")
+    frame = pd.DataFrame(index=range(1)) if new is None else new
+    frame = as_frame(frame.to_frame().T.infer_objects() if isinstance(new, pd.Series) else frame)
+    if not len(frame.index):
+        raise DataError("The new data have no rows.")
+    return Table(frame)
 
 
 def _plain(values: pd.Series, name: str) -> Values:

@@ -9,8 +9,8 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
-from jaxph._data.frames import as_frame, names_of
-from jaxph._data.table import Table
+from jaxph._data.frames import names_of
+from jaxph._data.table import new_table
 from jaxph._errors import DataError, listing, suggestion
 from jaxph._inference import display, hypotheses
 from jaxph._inference.bootstrap import Bootstrap, run_bootstrap
@@ -162,7 +162,7 @@ class Fit(Displayed):
         shares = as_times(p, "p")
         if not ((shares > 0) & (shares < 1)).all():
             raise DataError(f"p must lie between 0 and 1, such as 0.5, not {p!r}.")
-        quantity = self._form.quantiles(self, _new_rows(new), shares, kind, bool(ever))
+        quantity = self._form.quantiles(self, new_table(new), shares, kind, bool(ever))
         return with_intervals(quantity, self._estimates, level)
 
     def life_table(
@@ -170,7 +170,7 @@ class Fit(Displayed):
     ) -> pd.DataFrame:
         """A row for each row of `new` and each interval between `times`, by default the breaks."""
         bounds = None if times is None else as_times(times, "times")
-        quantity = self._form.life_table(self, _new_rows(new), bounds, without)
+        quantity = self._form.life_table(self, new_table(new), bounds, without)
         return with_intervals(quantity, self._estimates, level)
 
     def life_expectancy(
@@ -227,13 +227,19 @@ class Fit(Displayed):
         seed: int,
         refit: bool = True,
         resample: str = "ages",
+        wild: bool = False,
         level: float = 0.95,
         executor: Executor | None = None,
         progress: bool | None = None,
     ) -> Any:
-        """The bootstrap test of a mortality law's Q statistic."""
-        options = {"refit": refit, "resample": resample, "executor": executor, "progress": progress}
-        return self._form.extra("q_test", self, n=n, seed=seed, level=level, **options)
+        """The bootstrap test of a mortality law's Q statistic.
+
+        Values are drawn with replacement, which is conservative. `wild` reflects them about the
+        law instead, and keeps the test's level.
+        """
+        how = {"refit": refit, "resample": resample, "wild": wild, "level": level}
+        running = {"executor": executor, "progress": progress}
+        return self._form.extra("q_test", self, n=n, seed=seed, **how, **running)
 
     def overdispersion_test(self) -> pd.Series:
         """The likelihood-ratio test of a Poisson model against the negative binomial."""
@@ -243,7 +249,7 @@ class Fit(Displayed):
         """The percent change in the rate per unit of `time`, overall or at each row of `new`."""
         if new is None:
             return hypotheses.percent_change(self, time, level)
-        quantity = self._form.extra("rate_changes", self, table=_new_rows(new), time=time)
+        quantity = self._form.extra("rate_changes", self, table=new_table(new), time=time)
         return with_intervals(quantity, self._estimates, level)
 
     def standardized_rates(
@@ -266,7 +272,7 @@ class Fit(Displayed):
         """
         options = {"strata": names_of(strata), "standard": standard, "by": names_of(by)}
         options |= {"ages": ages, "per": per, "average": average}
-        quantity = self._form.extra("standardized_rates", self, table=_new_rows(new), **options)
+        quantity = self._form.extra("standardized_rates", self, table=new_table(new), **options)
         return with_intervals(quantity, self._estimates, level)
 
     @property
@@ -289,7 +295,7 @@ class Fit(Displayed):
 
     def relative_risks(self, new: Any, *, level: float = 0.95) -> pd.DataFrame:
         """Competing risks' tau, gamma, theta, beta and omega for the subgroups in `new`."""
-        return self._form.extra("relative_risks", self, table=_new_rows(new), level=level)
+        return self._form.extra("relative_risks", self, table=new_table(new), level=level)
 
     @property
     def pytree(self) -> Any:
@@ -352,19 +358,8 @@ class Fit(Displayed):
         if "start" in given and as_times(given["start"], "start").size != 1:
             raise DataError("start takes one time, for all the rows. Predict for each in turn.")
         options = {name: given.get(name) for name in self._form.prediction_options}
-        return self._form.quantity(self, _new_rows(new), kind or self._form.default_kind, **options)
+        return self._form.quantity(self, new_table(new), kind or self._form.default_kind, **options)
 
     def _with(self, estimates: Estimates) -> "Fit":
         parts = (self._weighting, self._data_notes, self._sample, self._solver)
         return Fit(self._model, self._form, estimates, *parts)
-
-
-def _new_rows(new: Any) -> Table:
-    """The rows to predict for. A model without covariates needs none."""
-    if isinstance(new, str):
-        raise DataError(f"Give the rows first, or name the argument: kind={new!r}.")
-    frame = pd.DataFrame(index=range(1)) if new is None else new
-    frame = as_frame(frame.to_frame().T.infer_objects() if isinstance(new, pd.Series) else frame)
-    if not len(frame.index):
-        raise DataError("The new data have no rows.")
-    return Table(frame)

@@ -50,7 +50,7 @@ def wald_test(fit: "Fit", names: Sequence[str]) -> pd.Series:
 def percent_change(fit: "Fit", term: str, level: float) -> pd.DataFrame:
     """100 (exp(b) - 1) for a term that enters the model once, on its own."""
     position = fit._position(term)
-    if not fit._form.has_ratio[position] or fit._form.ratio_name == "odds ratio":
+    if not fit._form.has_ratio[position] or fit._form.ratio_name in ("odds ratio", "L ratio"):
         raise DataError(f"exp({term}) is not a ratio of rates, so it gives no percent change.")
     if others := fit._form.terms_sharing_columns(position):
         raise DataError(

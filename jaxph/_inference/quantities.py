@@ -17,6 +17,7 @@ from jaxph._inference.estimates import Estimates
 from jaxph._inference.scales import SCALES, critical_value
 from jaxph._inference.terms import covariance_of, limits
 from jaxph._limits import check_limit
+from jaxph._solvers.compiling import Tuned
 from jaxph._solvers.settings import own_settings
 from jaxph._solvers.shapes import Arrays
 
@@ -165,7 +166,7 @@ def replicate_values(quantity: Quantity, params: np.ndarray) -> np.ndarray:
     return values if then is None else then(values)
 
 
-@partial(jax.jit, static_argnums=0)
+@partial(Tuned, n_static=1)
 def values_and_slopes(function: Any, params: Array, points: Arrays, shared: Arrays) -> Any:
     """Each point's outputs, and their gradients."""
 
@@ -176,7 +177,7 @@ def values_and_slopes(function: Any, params: Array, points: Arrays, shared: Arra
     return jax.vmap(jax.jacrev(twice, has_aux=True), (None, 0))(params, points)[::-1]
 
 
-@partial(jax.jit, static_argnums=0)
+@partial(Tuned, n_static=1)
 def _values(function: Any, params: Array, points: Arrays, shared: Arrays) -> Array:
     def one(params: Array, point: Arrays) -> Array:
         return jnp.atleast_1d(function(params, point, shared))

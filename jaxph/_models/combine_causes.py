@@ -6,8 +6,9 @@ from typing import Any
 import pandas as pd
 
 from jaxph import _limits
+from jaxph._data.table import new_table
 from jaxph._errors import DataError, counted, suggestion
-from jaxph._inference.fit import Fit, _new_rows
+from jaxph._inference.fit import Fit
 from jaxph._inference.quantities import as_times, with_intervals
 from jaxph._limits import check_limit
 from jaxph._models.law_form import figures
@@ -73,7 +74,7 @@ class CombinedCauses(Displayed):
     ) -> pd.DataFrame:
         """Overall "survival", or by cause "incidence", "net", "hazard" or "cumulative_hazard"."""
         laws, times = self._laws(without), None if times is None else as_times(times, "times")
-        quantity = laws.curves(_new_rows(new), kind, times, start)
+        quantity = laws.curves(new_table(new), kind, times, start)
         return with_intervals(quantity, laws.estimates, level)
 
     def life_table(
@@ -81,14 +82,14 @@ class CombinedCauses(Displayed):
     ) -> pd.DataFrame:
         """The life table of all causes together."""
         laws = self._laws(without)
-        return with_intervals(laws.life_table(_new_rows(new), times), laws.estimates, level)
+        return with_intervals(laws.life_table(new_table(new), times), laws.estimates, level)
 
     def life_expectancy(
         self, new: Any = None, *, ages: Any = None, without: Any = None, level: float = 0.95
     ) -> pd.DataFrame:
         """The mean remaining life at `ages`. With `without`, also the `gain` and its interval."""
         kept = None if without is None else self._kept(without)
-        return Laws(self._fits).life_expectancy(_new_rows(new), ages, level, kept)
+        return Laws(self._fits).life_expectancy(new_table(new), ages, level, kept)
 
     def plot(self, kind: str = "incidence", ax: Any = None, *, new: Any = None) -> Any:
         """Draw a kind of prediction over the ages in the data, with bands; returns the axes."""

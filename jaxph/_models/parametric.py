@@ -4,6 +4,7 @@ from collections.abc import Mapping, Sequence
 from dataclasses import KW_ONLY, dataclass, field
 from typing import Any
 
+from jaxph import _limits
 from jaxph._data.design import Design
 from jaxph._data.formula import Terms, parse_terms, split_formula
 from jaxph._data.outcomes import Outcome, parse_outcome
@@ -22,7 +23,6 @@ from jaxph._solvers.shapes import Arrays
 from jaxph.laws import Family, Transform
 
 # The time of a fit grows with the fourth power of their number.
-_MOST_COVARIATES = 200
 
 
 @dataclass(frozen=True)
@@ -116,7 +116,9 @@ class Parametric(Model):
                 table.refuse(rows["end"] >= given[name], problem, f"Raise {name}, or remove them.")
         rows = table.compact(rows)
         design, x, seen = Design.learn(self._terms(), table)
-        check_limit(len(x) - 1, _MOST_COVARIATES, "Covariate columns in a law", "Use fewer levels.")
+        check_limit(
+            len(x) - 1, _limits.LAW_COVARIATES, "Covariate columns in a law", "Use fewer levels."
+        )
         rows["x"], form = x[1:], self._form(design)
         if self.period is not None:
             rows |= reading.read_periods(table, rows, self.period)

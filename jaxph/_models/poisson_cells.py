@@ -4,6 +4,8 @@ import math
 
 import numpy as np
 
+from jaxph._errors import check_choice
+
 # With fewer events than this in the mean cell, a deviance is too far from a chi-square to test.
 MANY_EVENTS = 5.0
 _FEW_CELLS = 2_000
@@ -29,3 +31,14 @@ def log_ratio_times(count: np.ndarray, mean: np.ndarray) -> np.ndarray:
 def poisson_deviances(count: np.ndarray, mean: np.ndarray) -> np.ndarray:
     """Each cell's share of the deviance."""
     return 2 * (log_ratio_times(count, mean) - (count - mean))
+
+
+def poisson_residuals(count: np.ndarray, mean: np.ndarray, kind: str) -> np.ndarray:
+    """Each cell's residual. Those of records are the same, with the cumulative hazard as mean."""
+    check_choice("kind", kind, ("deviance", "pearson", "martingale", "response"))
+    excess = count - mean
+    if kind == "pearson":
+        return np.where(excess == 0, 0.0, excess / np.sqrt(mean))
+    if kind == "deviance":
+        return np.sign(excess) * np.sqrt(np.maximum(poisson_deviances(count, mean), 0))
+    return excess

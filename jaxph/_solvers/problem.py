@@ -1,18 +1,17 @@
 """A batch of maximisation problems, and the running of a compiled function over it."""
 
-import os
-import threading
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Hashable
 from dataclasses import dataclass, field
 from enum import IntEnum
-from functools import cache, partial
-from typing import Any, ClassVar, NamedTuple
+from functools import partial
+from typing import Any, NamedTuple
 
 import jax
 import numpy as np
 
 from jaxph._solvers.blocks import check_interrupt
+from jaxph._solvers.compiling import FirstCall, Tuned
 from jaxph._solvers.kernel import Kernel
 from jaxph._solvers.settings import own_settings
 from jaxph._solvers.shapes import Arrays, count_fits, pad_rows, padded_size, take_fits
@@ -97,7 +96,7 @@ def map_fits(
     n_fits = count_fits(*arrays)
     lanes = 1 if n_fits == 1 else min(_lanes(arrays), getattr(static, "most_at_once", 2**20))
     shapes = tuple((name, v.shape[1:], len(v) > 1) for a in arrays for name, v in a.items())
-    program = _quickly_compiled() if brief and jax.default_backend() == "cpu" else compiled
+    program = quickly_compiled if brief else compiled
     parts = []
     with own_settings():
         if n_fits > lanes:
@@ -111,7 +110,7 @@ def map_fits(
             if first + lanes > n_fits:
                 which = np.minimum(np.arange(first, first + lanes), n_fits - 1)
             block = tuple(take_fits(a, which) for a in arrays)
-            with _FirstCall((function, static, lanes, shapes)):
+            with FirstCall((function, static, lanes, shapes)):
                 result = program(function, static, settings, block)
             parts.append(jax.tree.map(np.asarray, result))
     return jax.tree.map(lambda *pieces: np.concatenate(pieces)[:n_fits], *parts)
@@ -130,21 +129,7 @@ def _over_fits(
 
 # The one program through which every kernel runs.
 compiled = jax.jit(_over_fits, static_argnums=(0, 1))
-
-
-@cache
-def _quickly_compiled() -> Callable[..., Any]:
-    """`compiled`, with options that halve the CPU compiler's time, if this XLA knows them."""
-    options = {
-        "xla_cpu_use_fusion_emitters": False,
-        "xla_backend_optimization_level": 1,
-        "xla_cpu_parallel_codegen_split_count": min(os.cpu_count() or 1, 8),
-    }
-    try:
-        jax.jit(lambda: (), compiler_options=options).lower().compile()
-    except jax.errors.JaxRuntimeError:
-        return compiled
-    return jax.jit(_over_fits, static_argnums=(0, 1), compiler_options=options)
+quickly_compiled = Tuned(_over_fits, 2)
 
 
 def _lanes(arrays: tuple[Arrays, ...]) -> int:
@@ -154,25 +139,3 @@ def _lanes(arrays: tuple[Arrays, ...]) -> int:
     lanes = min(2 ** (max(room // max(largest, 1), 1).bit_length() - 1), room >> 10)
     # With very many small fits, the cost of each call counts for more than the cache.
     return 4 * lanes if count_fits(*arrays) >= max(8 * lanes, 512) else lanes
-
-
-class _FirstCall:
-    """Holds other threads back while one compiles a program that they all need."""
-
-    _locks: ClassVar[dict[int, Any]] = {}
-
-    def __init__(self, signature: Hashable) -> None:
-        self._key = hash(signature)
-        self._lock = self._locks.setdefault(self._key, threading.Lock())
-
-    def __enter__(self) -> None:
-        if self._lock:
-            self._lock.acquire()
-            if self._locks[self._key] is None:
-                self._lock.release()
-                self._lock = None
-
-    def __exit__(self, *_: object) -> None:
-        if self._lock:
-            self._locks[self._key] = None
-            self._lock.release()

@@ -25,7 +25,7 @@ COMMANDS = {
     "fit piecewise": PIECEWISE,
     "fit competing": f"{PIECEWISE} --baseline --effects --censored",
     "fit parametric": f"{FIT} {LAW} --family --transform --fixed --start --q-test --refit "
-    "--no-refit --resample",
+    "--no-refit --resample --wild",
     "fit poisson": f"{FIT} --exposure",
     "fit negative-binomial": f"{FIT} --exposure",
     "fit zero-inflated": f"{FIT} --exposure --inflation",

@@ -38,4 +38,4 @@ def test_chosen_laws_and_the_q_test(jaxph):
     found = jaxph.tables(line)
     listed = laws.query("family == 'weibull' and transform == 'gompertz'")["q"].item()
     assert found["q_test"]["statistic"].item() == approx(listed, rel=1e-4)
-    assert "--refit keeps its level" in found["notes"]
+    assert "--wild, with refitting, keeps the level" in found["notes"]

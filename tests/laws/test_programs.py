@@ -12,13 +12,13 @@ from jaxph._models.law_fitting import descent
 
 
 def test_the_search_lowers_for_cuda(weibull, mgus, denmark):
-    calls, program = {}, descent.compiled()
+    calls, program = {}, descent.compiled
 
     def recording(layout, *arguments):
         calls[layout] = arguments
         return program(layout, *arguments)
 
-    with mock.patch.object(descent, "compiled", lambda: recording):
+    with mock.patch.object(descent, "compiled", recording):
         weibull.fit(mgus)
         jp.compare_laws(TABLE, denmark.query("age < 85"), infant=True)
     assert sorted(len(layout.transforms) for layout in calls) == [1, 9]

@@ -41,6 +41,18 @@ def test_the_shortcut_is_the_papers(resample, least_q, observed):
     assert stats.ks_2samp(test.replicates, wanted).pvalue > 0.01 and test.failed == 0
 
 
+def test_refits_draw_with_replacement_about_the_law(least_q, observed):
+    start = least_q.params.to_numpy()
+    moved, optima = observed - observed.mean(axis=0) + law(start), []
+    for picks in np.random.default_rng(0).integers(9, size=(1000, 9, 30)):
+        values = moved[picks, np.arange(30)]
+        found = optimize.leastsq(lambda p, values=values: residuals(values, law(p)), start)[0]
+        optima.append((residuals(values, law(found)) ** 2).sum())
+    test = least_q.q_test(4000, seed=1)
+    assert stats.ks_2samp(test.replicates, optima).pvalue > 0.01
+    assert "wild=True" in test.notes[0]
+
+
 def test_each_refit_by_period_is_the_optimum_for_some_reflection(least_q, observed):
     centre, start = law(least_q.params), least_q.params.to_numpy()
     signs = 2 * np.indices([2] * 8).reshape(8, -1).T - 1
@@ -49,7 +61,7 @@ def test_each_refit_by_period_is_the_optimum_for_some_reflection(least_q, observ
         values = centre + sign[:, None] * (observed - centre)
         found = optimize.leastsq(lambda p, values=values: residuals(values, law(p)), start)[0]
         optima.append((residuals(values, law(found)) ** 2).sum())
-    replicates = least_q.q_test(300, seed=1, resample="periods").replicates
+    replicates = least_q.q_test(300, seed=1, resample="periods", wild=True).replicates
     assert np.abs(replicates[:, None] / optima - 1).min(axis=1).max() < 1e-6
     assert stats.ks_2samp(replicates, optima).pvalue > 0.01
 
@@ -78,7 +90,7 @@ def test_a_true_law_has_even_p_values_and_a_false_one_is_rejected(least_q):
         truth = paper.cumulative_hazard(family, "gompertz", {"alpha": -10, "k": 0.1, "rho2": 0.3})
         data = paper.table(truth, range(70, 100), 1e4, years=9 * count)
         fits = least_q.model.fit_by(data.assign(sample=data["year"] // 9), "sample")
-        return [fit.q_test(99, seed=i).p_value for i, fit in fits.items()]
+        return [fit.q_test(99, seed=i, wild=True).p_value for i, fit in fits.items()]
 
     assert stats.kstest(p_values("weibull", 100), "uniform").pvalue > 0.01
     assert p_values("gamma", 3) == [0.01] * 3
@@ -111,10 +123,13 @@ def test_the_lithuanian_men_of_the_replication():
     wanted = {"k": 1.34, "rho2": 304, "theta": 0.074, "sigma2": 386}
     assert_allclose([fit.q, *fit.params[list(wanted)]], [2.31, *wanted.values()], rtol=0.01)
     bounds = [fit.q_test(8000, seed=1, refit=False, resample=r).bound for r in ("ages", "periods")]
-    assert_allclose(bounds, [2.45, 4.0], rtol=0.1)
+    assert_allclose([*bounds, fit.q_test(4000, seed=1).bound], [2.45, 4.0, 1.77], rtol=0.1)
 
 
-@pytest.mark.parametrize("options", [{"n": 1}, {"resample": "years"}, {"level": 95}, {"seed": -1}])
+@pytest.mark.parametrize(
+    "options",
+    [{"n": 1}, {"resample": "years"}, {"level": 95}, {"seed": -1}, {"wild": True, "refit": False}],
+)
 def test_bad_arguments(options, least_q):
     with pytest.raises(jp.DataError, match=next(iter(options))):
         least_q.q_test(**{"n": 99, "seed": 1, **options})

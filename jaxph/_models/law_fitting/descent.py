@@ -1,9 +1,5 @@
 """The compiled program that descends from many starts, for any law of a layout."""
 
-from collections.abc import Callable
-from functools import cache
-from typing import Any
-
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -17,13 +13,12 @@ from jaxph._models.law_fitting.scoring import Effort, Ends, Expansion, Jobs, min
 from jaxph._models.law_fitting.series import Series
 from jaxph._models.law_fitting.space import Space
 from jaxph._solvers.blocks import check_interrupt
-from jaxph._solvers.problem import _FirstCall
+from jaxph._solvers.compiling import QUICK, FirstCall, Tuned
 
-# The program is some hundreds of tiny loops. These options halve the time to compile it, and keep
-# XLA from sharing loops of microseconds between threads. They change no result beyond rounding.
+# The program is some hundreds of tiny loops. These options keep XLA from sharing loops of
+# microseconds between threads. They change no result beyond rounding.
 _CPU_OPTIONS = {
-    "xla_cpu_use_fusion_emitters": False,
-    "xla_backend_optimization_level": 1,
+    **QUICK,
     "xla_disable_hlo_passes": "cpu-parallel-task-assigner",
     "xla_cpu_experimental_ynn_fusion_type": "",
     "xla_cpu_prefer_vector_width": 512,
@@ -53,29 +48,12 @@ def descend(
             count = min(capacity, len(sets) - first)
             jobs = first + np.minimum(np.arange(capacity), count - 1)
             sheets = series.sheets[sets[jobs]] if capacity > 1 else series.sheets[sets[first], None]
-            with _FirstCall(signature):
-                ends = compiled()(
+            with FirstCall(signature):
+                ends = compiled(
                     layout, criterion, space.choice, sheets, n_chunks, setup[jobs], count, effort
                 )
             parts.append(np.asarray(ends)[:count])
     return Ends.unpack(np.concatenate(parts), layout.size)
-
-
-@cache
-def compiled() -> Callable[..., Array]:
-    """`program` under `jit`, with those of the options above that this version of XLA knows."""
-
-    def knows(options: dict[str, Any]) -> bool:
-        try:
-            jax.jit(lambda: None).lower().compile(options)
-        except jax.errors.JaxRuntimeError:
-            return False
-        return True
-
-    options = _CPU_OPTIONS if jax.default_backend() == "cpu" else {}
-    if not knows(options):
-        options = {name: value for name, value in options.items() if knows({name: value})}
-    return jax.jit(program, static_argnums=0, compiler_options=options)
 
 
 def program(
@@ -108,3 +86,6 @@ def program(
         return lax.fori_loop(0, n_chunks, add, nothing)
 
     return minimise(expand, Jobs(starts, lower, upper, count), effort, width)
+
+
+compiled = Tuned(program, 1, _CPU_OPTIONS)

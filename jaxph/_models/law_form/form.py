@@ -10,10 +10,10 @@ import pandas as pd
 
 from jaxph._data.design import Design
 from jaxph._data.outcomes import Outcome
-from jaxph._data.table import Table
+from jaxph._data.table import Table, new_table
 from jaxph._errors import DataError, check_choice
 from jaxph._inference.estimates import Estimates
-from jaxph._inference.fit import Fit, _new_rows
+from jaxph._inference.fit import Fit
 from jaxph._inference.form import Form
 from jaxph._inference.quantities import Quantity
 from jaxph._inference.terms import unlike
@@ -36,7 +36,7 @@ from jaxph._models.law_form import (
 from jaxph._models.law_form.predictions import CURVES, Laws, probability
 from jaxph._models.law_form.stack import Stack, gauges_of, measured
 from jaxph._models.law_form.starts import start_from
-from jaxph._models.poisson_cells import MANY_EVENTS, poisson_deviances
+from jaxph._models.poisson_cells import MANY_EVENTS, poisson_residuals
 from jaxph._solvers.adam import Adam
 from jaxph._solvers.problem import Problem, Solver, map_fits
 from jaxph._solvers.shapes import Arrays, pad_rows, padded_size
@@ -219,17 +219,10 @@ class LawForm(Form):
         return Laws({None: fit}).life_table(table, times)
 
     def life_expectancy(self, fit: Fit, new: Any, ages: Any, level: float) -> pd.DataFrame:
-        return Laws({None: fit}).life_expectancy(_new_rows(new), ages, level)
+        return Laws({None: fit}).life_expectancy(new_table(new), ages, level)
 
     def residuals(self, rows: Arrays, estimates: Estimates, kind: str) -> dict[Any, np.ndarray]:
-        check_choice("kind", kind, ("deviance", "pearson", "response", "martingale"))
-        events, mean = rows["events"][0], self.expected(rows, estimates)[0]
-        found = events - mean
-        if kind == "pearson":
-            found = np.where(found == 0, 0.0, found / np.sqrt(mean))
-        elif kind == "deviance":
-            found = np.sign(found) * np.sqrt(np.maximum(poisson_deviances(events, mean), 0))
-        return {None: found}
+        return {None: poisson_residuals(rows["events"][0], self.expected(rows, estimates)[0], kind)}
 
     def simulator(
         self, rows: Arrays, estimates: Estimates
@@ -273,9 +266,6 @@ class LawForm(Form):
         return ["survival", "hazard", "incidence"]
 
     def terms_sharing_columns(self, term: int) -> list[str]:
-        # Only a percent change in the rate asks this, and exp(b) must then be a ratio of rates.
-        if self.ratio_name != "hazard ratio":
-            raise DataError("In this law a covariate changes the rate differently at each age.")
         return self.design.sharing_columns(term - self.n_own + 1)
 
     def state(self, fit: Fit) -> dict[str, Any]:

@@ -181,6 +181,7 @@ def q_test(
     seed: int,
     refit: bool,
     resample: str,
+    wild: bool,
     level: float,
     executor: Executor | None,
     progress: bool | None,
@@ -191,11 +192,14 @@ def q_test(
     check_limit(n, _limits.REPLICATES, "Replicates", "Ask for fewer.")
     check_choice("refit", refit, (True, False))
     check_choice("resample", resample, ("ages", "periods"))
+    check_choice("wild", wild, (True, False))
+    if wild and not refit:
+        raise DataError("wild=True reflects the data about the fitted law, so it needs refit=True.")
     check_level(level)
     if fit.q is None:
         raise DataError("The Q test compares periods. Name their column: Parametric(..., period=).")
     null, statistic = null_of(form, fit, refit)
-    scheme, whole = reflected if refit else with_replacement, resample == "periods"
+    scheme, whole = reflected if wild else with_replacement, resample == "periods"
     options = {"executor": executor, "progress": progress}
     replicates = replicates_of(null, scheme, whole, int(n), int(seed), **options)
     failed = int(np.isnan(replicates).sum())
@@ -212,12 +216,11 @@ def q_test(
         ),
         "There are too few replicates to place the bound. Ask for more.": bound == np.inf,
         f"With {n_periods} whole periods the p-value cannot be expected below "
-        f"{2.0 ** (1 - n_periods):.3g}.": refit and whole and 2.0 ** (1 - n_periods) > 1 - level,
-        "The shortcut seldom rejects a law, right or slightly wrong. refit=True keeps its level.": (
-            not refit
-        ),
+        f"{2.0 ** (1 - n_periods):.3g}.": wild and whole and 2.0 ** (1 - n_periods) > 1 - level,
+        "Drawn with replacement, this test rejects a true law far less often than its level says, "
+        "and may pass a wrong one. wild=True, with refitting, keeps the level.": not wild,
     }
-    how = "with refitting" if refit else "by the shortcut"
+    how = ("with refitting" if refit else "by the shortcut") + ", wild" * wild
     method = f"Q test {how}: {counted(n, 'replicate')} by {resample[:-1]}, seed {seed}"
     kept = [note for note, applies in notes.items() if applies]
     title = fit.model._title()

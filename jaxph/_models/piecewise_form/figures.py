@@ -1,45 +1,38 @@
 """The curves that a piecewise fit draws, beside what was observed."""
 
 import warnings
-from collections.abc import Callable
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from jaxph._data.frames import as_frame
 from jaxph._data.table import Table
-from jaxph._errors import DataError, DataWarning
+from jaxph._errors import DataWarning
 from jaxph._inference.fit import Fit
 from jaxph._inference.quantities import Output, cross, with_intervals
+from jaxph._models.hazard_figures import Figure, curve_figure, observed_curve, rows_to_plot
 from jaxph._models.piecewise_form import curves
-from jaxph._models.piecewise_form.cells import cell_totals, exposure_by_cell, locate_records
 from jaxph._models.piecewise_form.layout import Layout
 from jaxph._models.piecewise_form.shift_results import critical_root
 from jaxph._models.piecewise_form.subjects import Subjects, exposed_cells, new_rows
-from jaxph._models.piecewise_form.timeline import Timeline
-from jaxph._models.product_limit import observed_curves
 from jaxph._models.shifting.plan import shift_columns
 from jaxph._solvers.shapes import Arrays
 
 KINDS = ["survival", "hazard", "incidence"]
 
 _MOST_GROUPS = 8
-_MOST_NEW_ROWS = 50
 _MEMBERS = 128
 _POINTS = 80
-_MOST_STEPS = 2_000
 
 
-def figure(layout: Layout, fit: Fit, kind: str, new: Any) -> tuple[Callable[..., Any], Arrays]:
+def figure(layout: Layout, fit: Fit, kind: str, new: Any) -> Figure:
     """A curve for each row of `new`, or the mean curve of each fitted stratum and shift."""
-    from jaxph._report.plots.curves import curves as draw_curves
     from jaxph._report.plots.estimates import shift_profile
 
     if kind == "shifts":
         cutoff = critical_root(layout, 0.95) ** 2
         return shift_profile, {"profile": fit.shift_profile(), "cutoff": cutoff}
-    basis, rows, ylabel = fit._estimates.basis, None, kind.replace("inc", "cumulative inc")
+    basis, rows, ylabel = fit._estimates.basis, None, kind
     if new is None and fit._sample is not None:
         rows = fit._sample.rows
         subjects = Subjects.of(layout, basis, rows)
@@ -48,7 +41,7 @@ def figure(layout: Layout, fit: Fit, kind: str, new: Any) -> tuple[Callable[...,
             ylabel = "mean hazard of the survivors"
         ylabel += f" ({len(groups)} largest of {count} groups)" * (count > len(groups))
     else:
-        table = Table(pd.DataFrame(index=[0]) if new is None else as_frame(new))
+        table = rows_to_plot(new)
         subjects = Subjects.of(layout, basis, new_rows(layout, basis, table))
         groups = _new_groups(layout, table)
     fitted, observed = [], []
@@ -56,16 +49,9 @@ def figure(layout: Layout, fit: Fit, kind: str, new: Any) -> tuple[Callable[...,
         part = None if rows is None else {n: v[..., members] for n, v in rows.items()}
         fitted.append(_named(_mean_curve(subjects, fit, kind, members, part), name))
         if part is not None:
-            observed.append(_named(_observed(layout, kind, part), name))
-    outcome = layout.outcome
-    return draw_curves, {
-        "fitted": pd.concat(fitted),
-        "observed": pd.concat(observed) if observed else None,
-        "xlabel": outcome.arguments["start" if outcome.is_table else "exit"].text,
-        "ylabel": ylabel,
-        "joined": "points" if kind == "hazard" or outcome.is_table else "steps-post",
-        "log": kind == "hazard",
-    }
+            observed.append(_named(observed_curve(part, layout.causes, kind), name))
+    beside = pd.concat(observed) if observed else None
+    return curve_figure(layout.outcome, kind, ylabel, pd.concat(fitted), beside)
 
 
 def _fitted_groups(subjects: Subjects) -> tuple[list[tuple[str, np.ndarray]], int]:
@@ -82,8 +68,6 @@ def _fitted_groups(subjects: Subjects) -> tuple[list[tuple[str, np.ndarray]], in
 
 
 def _new_groups(layout: Layout, table: Table) -> list[tuple[str, np.ndarray]]:
-    if not 0 < len(table) <= _MOST_NEW_ROWS:
-        raise DataError(f"A plot takes 1 to {_MOST_NEW_ROWS} new rows, not {len(table):,}.")
     used = [*layout.design.terms.columns, *layout.strata.columns, *shift_columns(layout.plan.shift)]
     shown = [name for name in dict.fromkeys(used) if table.frame[name].nunique() > 1]
     labels = [", ".join(f"{n} {table.frame[n].iloc[i]}" for n in shown) for i in range(len(table))]
@@ -142,37 +126,3 @@ def _mean_effects(subjects: Subjects, fit: Fit) -> np.ndarray:
     layout, basis = subjects.layout, subjects.basis
     mapping = layout.effects.map(basis["transform"], basis["active"])[0]
     return mapping.mean(axis=0) @ fit._estimates.params[0, layout.n_hazards :]
-
-
-def _observed(layout: Layout, kind: str, rows: Arrays) -> pd.DataFrame:
-    """The product-limit curve, or events over exposure in each interval."""
-    if layout.outcome.is_table:
-        # Subgroups may be tabulated more finely than one another, but never across a break.
-        spans = np.unique(np.stack([rows["start"], rows["end"]]), axis=1)
-        if (spans[0, 1:] < spans[1, :-1]).any():
-            interval, edges = layout.own.ending(rows["end"]), layout.own.edges
-            rows = {name: rows[name] for name in ("weight", "events", "exposure")}
-            rows |= {"start": edges[interval], "end": edges[interval + 1]}
-    elif kind == "hazard":
-        rows = _binned(rows)
-    curve = pd.DataFrame(observed_curves(rows, layout.causes, None, 0.95, []))
-    curve = curve[(curve["kind"] == "survival") == (kind == "survival" or not layout.causes)]
-    if kind == "hazard":
-        curve = curve.assign(time=(curve["start"] + curve["time"]) / 2, estimate=curve["hazard"])
-    elif kind == "incidence" and not layout.causes:
-        curve = curve.assign(estimate=1 - curve["estimate"])
-    return curve[np.isfinite(curve["time"])].iloc[:: len(curve) // _MOST_STEPS + 1]
-
-
-def _binned(rows: Arrays) -> Arrays:
-    """Records as a table whose intervals hold about equally many events."""
-    times = rows["end"][rows["events"].any(axis=0)]
-    count = int(np.clip(len(times) // 30, 1, 40))
-    inner = np.quantile(times, np.arange(1, count) / count, method="lower") if count > 1 else []
-    bins = Timeline(np.unique([rows["start"].min(), *inner, rows["end"].max()]))
-    located = locate_records(bins, 0, rows["start"][None], rows["end"][None])
-    exposure = exposure_by_cell(bins, located, rows["weight"][None], len(bins))[0]
-    events = cell_totals(located["exit_cell"], rows["events"] * rows["weight"], len(bins))
-    table = {"start": bins.edges[:-1], "end": bins.edges[1:], "events": events}
-    table |= {"exposure": exposure, "weight": np.ones(len(bins))}
-    return {name: values[..., exposure > 0] for name, values in table.items()}

@@ -4,11 +4,15 @@ from typing import Any
 
 import numpy as np
 
-from jaxph._errors import check_choice
 from jaxph._inference.estimates import Estimates
 from jaxph._models.piecewise_form.cells import cumulative_baseline, exposure_matrix
 from jaxph._models.piecewise_form.layout import Layout
-from jaxph._models.poisson_cells import MANY_EVENTS, log_factorial, poisson_deviances
+from jaxph._models.poisson_cells import (
+    MANY_EVENTS,
+    log_factorial,
+    poisson_deviances,
+    poisson_residuals,
+)
 from jaxph._solvers.shapes import Arrays
 
 
@@ -57,13 +61,7 @@ def residuals(
     layout: Layout, rows: Arrays, estimates: Estimates, kind: str
 ) -> dict[Any, np.ndarray]:
     """One fit's residuals, by cause."""
-    check_choice("kind", kind, ("deviance", "pearson", "martingale", "response"))
-    events, mean = rows["events"][0], expected_events(layout, rows, estimates)[0]
-    found = events - mean
-    if kind == "pearson":
-        found = np.where(found == 0, 0.0, found / np.sqrt(mean))
-    elif kind == "deviance":
-        found = np.sign(found) * np.sqrt(np.maximum(poisson_deviances(events, mean), 0))
+    found = poisson_residuals(rows["events"][0], expected_events(layout, rows, estimates)[0], kind)
     return dict(zip(layout.cause_labels, found, strict=True))
 
 

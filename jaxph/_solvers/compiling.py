@@ -1,0 +1,65 @@
+"""Control over when and how programs compile, since that is the user's time too."""
+
+import os
+import threading
+from collections.abc import Callable, Hashable, Mapping
+from functools import cached_property
+from typing import Any, ClassVar
+
+import jax
+
+# These about halve the CPU compiler's time, and cost little where no long loop does the work.
+QUICK = {
+    "xla_cpu_use_fusion_emitters": False,
+    "xla_backend_optimization_level": 1,
+    "xla_cpu_parallel_codegen_split_count": min(os.cpu_count() or 1, 8),
+}
+
+
+class Tuned:
+    """`function` under `jit`, with those of the CPU `options` that this version of XLA knows."""
+
+    def __init__(
+        self, function: Callable[..., Any], n_static: int, options: Mapping[str, Any] = QUICK
+    ) -> None:
+        self.function, self._static, self._options = function, tuple(range(n_static)), options
+
+    def __call__(self, *arguments: Any) -> Any:
+        return self._jitted(*arguments)
+
+    @cached_property
+    def _jitted(self) -> Callable[..., Any]:
+        options = dict(self._options) if jax.default_backend() == "cpu" else {}
+        if not _knows(options):
+            options = {name: value for name, value in options.items() if _knows({name: value})}
+        return jax.jit(self.function, static_argnums=self._static, compiler_options=options)
+
+
+def _knows(options: dict[str, Any]) -> bool:
+    try:
+        jax.jit(lambda: None).lower().compile(options)
+    except jax.errors.JaxRuntimeError:
+        return False
+    return True
+
+
+class FirstCall:
+    """Holds other threads back while one compiles a program that they all need."""
+
+    _locks: ClassVar[dict[int, Any]] = {}
+
+    def __init__(self, signature: Hashable) -> None:
+        self._key = hash(signature)
+        self._lock = self._locks.setdefault(self._key, threading.Lock())
+
+    def __enter__(self) -> None:
+        if self._lock:
+            self._lock.acquire()
+            if self._locks[self._key] is None:
+                self._lock.release()
+                self._lock = None
+
+    def __exit__(self, *_: object) -> None:
+        if self._lock:
+            self._locks[self._key] = None
+            self._lock.release()
