@@ -3,6 +3,11 @@
 Run this file to write those that the current version lacks. Never write an old one again.
 """
 
+import contextlib
+import copy
+import json
+import random
+import warnings
 from pathlib import Path
 
 import pandas as pd
@@ -10,9 +15,10 @@ import pytest
 from hazards import BREAKS
 
 import jaxph as jp
-from jaxph._inference.saving import VERSION
+from jaxph._inference.saving import VERSION, checksum
 
 SAVED = Path(__file__).with_name("saved")
+EDITS = 300
 UNIONS = "LifeTable(age, age + 1, [marriage, cohabitation], at_risk, withdrawn) ~ cohort"
 TREND = "deaths ~ year + age_group + sex"
 CASES = {
@@ -61,6 +67,38 @@ def test_a_saved_fit_opens_whole(name, version):
         pd.testing.assert_frame_equal(result(loaded), result(fit), rtol=1e-5, atol=1e-9)
     if fit.shifts is not None:
         pd.testing.assert_frame_equal(loaded.shifts, fit.shifts)
+
+
+def places(node):
+    keys = node if isinstance(node, dict) else range(min(len(node), 3))
+    for key in keys:
+        yield node, key
+        if isinstance(node[key], dict | list):
+            yield from places(node[key])
+
+
+@pytest.mark.parametrize(
+    "name", ["piecewise", "competing", "parametric", "poisson", "least_squares"]
+)
+def test_any_edit_with_a_valid_checksum_gives_a_working_fit_or_a_data_error(name, tmp_path):
+    original, path = (SAVED / f"{name}_v{VERSION}.json").read_text(), tmp_path / "edited.json"
+    values = [None, -1, 0, 3, 10**30, 0.5, "x", "nan", True, [], [0], [[1]], {}, {"$float": "inf"}]
+    new, draws, loaded = jp.datasets.load(CASES[name][1])[:3], random.Random(0), 0
+    for _ in range(EDITS):
+        saved = json.loads(original)
+        spots = list(places(saved["fit"]))
+        node, key = draws.choice(spots)
+        if draws.random() < 0.2:
+            del node[key]
+        else:
+            other, its_key = draws.choice(spots)
+            node[key] = copy.deepcopy(draws.choice([*values, *[other[its_key]] * 5]))
+        path.write_text(json.dumps({**saved, "sha256": checksum(saved["fit"])}))
+        with contextlib.suppress(jp.DataError), warnings.catch_warnings(action="ignore"):
+            fit = jp.load(path)
+            assert str(fit) and len(fit.cov) == len(fit.params) and len(fit.predict(new)) >= 3
+            loaded += 1
+    assert 0 < loaded < EDITS
 
 
 if __name__ == "__main__":

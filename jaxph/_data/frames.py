@@ -98,6 +98,14 @@ def as_numbers(values: pd.Series, name: str) -> np.ndarray:
 
 def as_codes(values: pd.Series) -> tuple[np.ndarray, list[Any]]:
     """Codes (-1 where missing) and the levels that occur: sorted, or in a categorical's order."""
+    if isinstance(values.dtype, np.dtype) and values.dtype.kind == "i" and len(values):
+        numbers = values.to_numpy()
+        least, span = numbers.min(), int(numbers.max()) - int(numbers.min())
+        if span < len(numbers):  # A table of the whole range is several times faster than hashing.
+            offsets, occurs = numbers.astype(np.intp, copy=False) - least, np.zeros(span + 1, bool)
+            occurs[offsets] = True
+            ranks = np.cumsum(occurs, dtype=np.int32) - 1
+            return ranks[offsets], (np.flatnonzero(occurs) + least).tolist()
     codes, uniques = pd.factorize(values)
     try:
         order = np.asarray(uniques.argsort())

@@ -84,8 +84,9 @@ def check_all_used(
             )
         unused &= ~beyond
     if unused.any():
+        lacking = listing(map(theirs.name, np.flatnonzero(unused).tolist()))
         raise DataError(
-            f"The data lack the standard's {listing(map(theirs.name, np.flatnonzero(unused)))}. "
+            f"The data lack the standard's {lacking}. "
             "Add those rows, with zero events if there were none, or take them out of the standard."
         )
     return notes

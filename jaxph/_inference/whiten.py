@@ -1,9 +1,11 @@
 """Orthonormal coordinates for a design, in which units, centring and collinearity do no harm."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
+from jaxph._data.frames import name_rows
+from jaxph._data.notes import warn
 from jaxph._solvers.shapes import aligned_zeros, padded_size
 
 # A column is aliased if the earlier columns leave less than this share of its length.
@@ -64,6 +66,26 @@ def with_null_vectors(x: np.ndarray, weight: np.ndarray, found: Whitening) -> np
     null /= np.where(lengths > 0, lengths, 1.0)
     transform[fits] = np.where(found.free[fits, None], transform[fits], null)
     return transform
+
+
+def null_vectors(
+    x: np.ndarray, weight: np.ndarray, present: np.ndarray, found: Whitening
+) -> np.ndarray:
+    """Those columns of `with_null_vectors` that belong to aliased terms, and zeros elsewhere."""
+    if not (aliased := present & ~found.free).any():
+        return np.zeros_like(found.transform)
+    return with_null_vectors(x, weight, found) * aliased[:, None]
+
+
+def undetermined(x: np.ndarray, null: np.ndarray, index: Any) -> np.ndarray:
+    """The new rows (row, column) that `null` vectors put outside the data, with a warning."""
+    unknown = (np.abs(x @ null) > 1e-6 * (1 + np.abs(x) @ np.abs(null))).any(axis=1)
+    if unknown.any():
+        warn(
+            f"The result for {name_rows(index, unknown)} is NaN: it depends on an aliased term, "
+            "of which the fitted rows say nothing."
+        )
+    return unknown
 
 
 def spans(x: np.ndarray, others: np.ndarray) -> bool:

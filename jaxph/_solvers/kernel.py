@@ -50,8 +50,10 @@ class Kernel(ABC):
 
     # False spares Adam the tracing of `quadratic`, where that never eliminates a parameter.
     may_eliminate: ClassVar[bool] = True
-    # Whether one fit runs as fast when it is compiled quickly, since matrix products do its work.
+    # Whether it runs as fast when it is compiled quickly, since matrix products do its work.
     needs_no_tuning: ClassVar[bool] = False
+    # Whether arrays that the fits share stay shared inside, so that more fits suit the cache.
+    shares_products: ClassVar[bool] = False
     # Fits that run together all wait for the slowest, which costs most where each is heavy.
     most_at_once: ClassVar[int] = 2**20
 

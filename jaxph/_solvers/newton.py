@@ -42,7 +42,7 @@ class Newton(Solver):
     def _solve(self, problem: Problem) -> Solution:
         rows = problem.padded_rows()
         small = rows["weight"].size * problem.start.size <= _BRIEF_CELLS
-        brief = problem.n_fits == 1 and (small or problem.kernel.needs_no_tuning)
+        brief = problem.kernel.needs_no_tuning or (small and problem.n_fits == 1)
 
         def run(start: np.ndarray, stride: int, max_steps: int) -> Solution:
             settings = Settings(problem.n_rows, stride, int(max_steps), float(self.tolerance))

@@ -94,7 +94,7 @@ def map_fits(
     The first of `arrays` holds the rows. `brief` work is compiled quickly rather than well.
     """
     n_fits = count_fits(*arrays)
-    lanes = 1 if n_fits == 1 else min(_lanes(arrays), getattr(static, "most_at_once", 2**20))
+    lanes = 1 if n_fits == 1 else _lanes(arrays, static if isinstance(static, Kernel) else Kernel)
     shapes = tuple((name, v.shape[1:], len(v) > 1) for a in arrays for name, v in a.items())
     program = quickly_compiled if brief else compiled
     parts = []
@@ -132,10 +132,13 @@ compiled = jax.jit(_over_fits, static_argnums=(0, 1))
 quickly_compiled = Tuned(_over_fits, 2)
 
 
-def _lanes(arrays: tuple[Arrays, ...]) -> int:
+def _lanes(arrays: tuple[Arrays, ...], kernel: Kernel | type[Kernel]) -> int:
     """How many fits to run at once: on a CPU, about as many as stay in the cache."""
-    largest = max(v.size // len(v) for a in arrays for v in a.values())
+    fewest = 2 if kernel.shares_products else 1
+    largest = max(v.size // len(v) for a in arrays for v in a.values() if len(v) >= fewest)
     room = 2**17 if jax.default_backend() == "cpu" else 2**23
     lanes = min(2 ** (max(room // max(largest, 1), 1).bit_length() - 1), room >> 10)
     # With very many small fits, the cost of each call counts for more than the cache.
-    return 4 * lanes if count_fits(*arrays) >= max(8 * lanes, 512) else lanes
+    return min(
+        4 * lanes if count_fits(*arrays) >= max(8 * lanes, 512) else lanes, kernel.most_at_once
+    )

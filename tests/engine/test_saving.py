@@ -1,10 +1,6 @@
 """Saved fits."""
 
-import contextlib
-import copy
 import json
-import random
-import warnings
 from dataclasses import dataclass
 
 import numpy as np
@@ -131,34 +127,3 @@ def test_a_file_names_only_built_in_models_and_listed_functions(data, path):
         with pytest.raises(jp.DataError, match="damaged"):
             jp.load(path)
     assert list(path.parent.iterdir()) == [path]
-
-
-def places(node):
-    keys = node if isinstance(node, dict) else range(min(len(node), 3))
-    for key in keys:
-        yield node, key
-        if isinstance(node[key], dict | list):
-            yield from places(node[key])
-
-
-@pytest.mark.parametrize("name", ["negative_binomial", "least_squares"])
-def test_any_edit_gives_a_working_fit_or_a_data_error(name, data, path):
-    model(name, "poly(x, 1) + group").fit(data).save(path)
-    original, draws = json.loads(path.read_text()), random.Random(0)
-    values = [None, -1, 0, 3, 10**30, 0.5, "x", "nan", True, [], [0], [[1]], {}, {"$float": "inf"}]
-    loaded = 0
-    for _ in range(500):
-        saved = copy.deepcopy(original)
-        spots = list(places(saved["fit"]))
-        node, key = draws.choice(spots)
-        if draws.random() < 0.2:
-            del node[key]
-        else:
-            other, its_key = draws.choice(spots)
-            node[key] = copy.deepcopy(draws.choice([*values, *[other[its_key]] * 5]))
-        write_with_valid_checksum(saved, path)
-        with contextlib.suppress(jp.DataError), warnings.catch_warnings(action="ignore"):
-            fit = jp.load(path)
-            assert str(fit) and len(fit.cov) == len(fit.params) and len(fit.predict(data[:3])) == 3
-            loaded += 1
-    assert 0 < loaded < 500

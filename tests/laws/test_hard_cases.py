@@ -84,6 +84,8 @@ def test_an_aliased_column(copy, weibull, mgus):
     fit = weibull.fit(mgus.assign(male=mgus.eval(copy)))
     assert np.isnan(fit.params["male"]) and fit.n_params == 3 and "Aliased" in fit.notes[0]
     assert_same(fit, replace(weibull, fixed={"male": 0}).fit(mgus), slice(3))
+    with pytest.warns(jp.DataWarning, match="depends on an aliased term"):
+        assert fit.predict({"age": 70, "male": -5}, times=60)["estimate"].isna().all()
 
 
 @pytest.mark.parametrize("rows", [slice(None), slice(0, None, 4)])

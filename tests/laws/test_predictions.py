@@ -205,6 +205,6 @@ def test_a_loaded_fit_predicts_exactly(mgus, least_q, danish_laws, tmp_path):
 
 def test_a_file_of_version_1_keeps_its_meaning():
     """The file holds the search's coordinates, so a change to those would change its law."""
-    fit = jp.load(REFERENCE.parent / "laws" / "version_1.json")
+    fit = jp.load(REFERENCE.parent / "saved" / "hougaard_v1.json")
     law = [-7.1122349, 0.1064666, 300.34605, 462.75032, 0.17241682, 0, 6.6380297, 2218.9398, 0]
     assert_allclose(fit.params, [*law, 0.53012945], rtol=1e-7)

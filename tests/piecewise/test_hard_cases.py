@@ -182,6 +182,9 @@ def test_aliased_columns_are_named_and_not_counted(mgus):
     assert "twice, one, sex[T.male]" in fit.notes[0]
     assert (fit.n_params, fit.status) == (plain.n_params, "converged")
     assert_allclose(fit.summary().iloc[:13, :2], plain.summary().iloc[:, :2], rtol=1e-8)
+    with pytest.warns(jp.DataWarning, match="row 1 is NaN: it depends on an aliased term"):
+        found = fit.predict(rows[:2].assign(one=[7, 8]), times=60)["estimate"]
+    assert_allclose(found, [plain.predict(rows[:1], times=60)["estimate"][0], np.nan])
 
 
 def test_a_covariate_that_is_the_interval_is_aliased():

@@ -14,6 +14,7 @@ from jaxph._models.law_fitting.series import Series
 from jaxph._models.law_fitting.space import Space
 from jaxph._solvers.blocks import check_interrupt
 from jaxph._solvers.compiling import QUICK, FirstCall, Tuned
+from jaxph._solvers.settings import own_settings
 
 # The program is some hundreds of tiny loops. These options keep XLA from sharing loops of
 # microseconds between threads. They change no result beyond rounding.
@@ -42,7 +43,7 @@ def descend(
     n_chunks = -(-series.n_points // (series.sheets.shape[-1] - LEAD))
     signature = (layout, criterion is None, series.sheets.shape[1:])
     parts = []
-    with jax.enable_x64(True):
+    with own_settings():
         for first in range(0, len(sets), capacity):
             check_interrupt()
             count = min(capacity, len(sets) - first)

@@ -16,7 +16,9 @@ from jaxph._inference.estimates import Estimates
 from jaxph._inference.fit import Fit
 from jaxph._inference.form import Form
 from jaxph._inference.quantities import Quantity
+from jaxph._inference.saving import check_arrays
 from jaxph._inference.terms import unlike
+from jaxph._inference.whiten import undetermined
 from jaxph._models.hazard_draws import outcome_columns
 from jaxph._models.law_fitting.coordinates import Coordinates, terms_and_slopes
 from jaxph._models.law_fitting.kernel import LawKernel, increments
@@ -196,7 +198,9 @@ class LawForm(Form):
 
     def covariates(self, table: Table, estimates: Estimates) -> np.ndarray:
         """The design (column, row) of new rows, less its intercept."""
-        return self.design.matrix(table, estimates.basis["seen"][0])[1:]
+        x = self.design.matrix(table, estimates.basis["seen"][0])
+        x[:, undetermined(x.T, estimates.basis["null"][0], table.index)] = np.nan
+        return x[1:]
 
     def quantity(self, fit: Fit, table: Table, kind: str, **options: Any) -> Quantity:
         check_choice("kind", kind, (*CURVES, "rate", "count"))
@@ -232,6 +236,8 @@ class LawForm(Form):
     def rows_to_simulate(self, table: Table, estimates: Estimates) -> Arrays:
         rows = reading.read_new(self.outcome, table, estimates.basis["last_age"][0])
         rows["x"] = self.covariates(table, estimates)
+        unknown = np.isnan(rows["x"]).any(axis=0)
+        table.refuse(unknown, "An aliased term has a new value", "Leave them out.")
         if self.outcome.is_table:
             batch = {name: values[None] for name, values in rows.items()}
             endless = ~np.isfinite(self.increments(batch, estimates)[0])
@@ -267,6 +273,12 @@ class LawForm(Form):
 
     def terms_sharing_columns(self, term: int) -> list[str]:
         return self.design.sharing_columns(term - self.n_own + 1)
+
+    def check_loaded(self, estimates: Estimates) -> None:
+        super().check_loaded(estimates)
+        basis, width = estimates.basis, len(self.design.names)
+        check_arrays(basis, "f", {"null": (width, width), "first_age": (), "last_age": ()})
+        check_arrays(basis, "b", {"seen": (self.design.n_levels,), "fixed": (len(self.terms),)})
 
     def state(self, fit: Fit) -> dict[str, Any]:
         return self.design.state()

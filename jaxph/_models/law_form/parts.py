@@ -11,6 +11,7 @@ import numpy as np
 
 from jaxph._errors import DataError, listing, suggestion
 from jaxph._models.law_fitting.layout import Recipe
+from jaxph._solvers.settings import own_settings
 from jaxph.laws import FAMILIES, TRANSFORMS, Family, Transform
 from jaxph.laws._parameters import Domain, domains
 
@@ -71,7 +72,7 @@ def _check_own(part: Any) -> None:
     def log_l(intercept: float, slope: float) -> np.ndarray:
         linear = {"intercept": intercept, "factor": math.exp(intercept), "slope": slope}
         values = {field: linear.get(role, shapes[field]) for field, role in roles.items()}
-        with jax.enable_x64(True):
+        with own_settings():
             return np.asarray(part(**values).log_l(jax.numpy.array([0.3, 1.1, 2.0])))
 
     plain, slope = log_l(0.0, 1.0), 1.7 if "slope" in kinds else 1.0

@@ -5,7 +5,7 @@ from functools import cached_property
 
 import numpy as np
 
-from jaxph._inference.whiten import whitening
+from jaxph._inference.whiten import null_vectors, whitening
 from jaxph._models.law_fitting.crude import crude_curve
 from jaxph._models.law_fitting.grid import Points, place_groups, place_records
 from jaxph._models.law_fitting.periods import Periods
@@ -45,11 +45,13 @@ def measured(rows: Arrays, present: np.ndarray, infant: bool, held: Mapping[int,
     present = np.broadcast_to(present, (count, width))
     searched = present & ~np.isin(np.arange(width), list(held))
     coding, free = np.zeros((count, 1 + width, width)), searched
+    null = np.zeros((count, 1 + width, 1 + width))
     if width:
         design = np.concatenate([np.ones((len(rows["x"]), 1, n_rows)), rows["x"]], axis=1)
         columns = np.insert(searched, 0, True, axis=1)
-        transform, whole = whitening(design, rows["weight"], columns)
-        coding, free = transform[..., 1:].copy(), whole[:, 1:]
+        found = whitening(design, rows["weight"], columns)
+        coding, free = found.transform[..., 1:].copy(), found.free[:, 1:]
+        null = null_vectors(design, rows["weight"], columns, found)
     effects = np.where(free, np.nan, 0.0)
     used = rows["weight"] > 0
     for column, value in held.items():
@@ -61,6 +63,7 @@ def measured(rows: Arrays, present: np.ndarray, infant: bool, held: Mapping[int,
         "first_age": np.where(used, rows["start"], np.inf).min(axis=1),
         "last_age": last_age,
         "coding": coding,
+        "null": null,
         "held_effects": effects,
         "aliased_effects": searched & ~free,
     }

@@ -21,6 +21,7 @@ def rows_to_simulate(layout: Layout, table: Table, estimates: Estimates) -> Arra
     """New rows. A record without an entry starts at the first break, and none passes the last."""
     first, last = layout.own.edges[[0, -1]]
     rows = new_rows(layout, estimates.basis, table)
+    table.refuse(np.isnan(rows["x"][0]), "An aliased term has a new value", "Leave them out.")
     rows |= rows_without_events(layout.outcome, table, layout.effects.n_causes, last)
     if not layout.outcome.is_table:
         rows["end"] = np.minimum(rows["end"], last)

@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 
 from jaxph._data.frames import beside_keys
+from jaxph._data.levels import Level
 from jaxph._data.table import Table
 from jaxph._errors import counted, listing
 from jaxph._inference.diagnose import diagnose
@@ -15,6 +16,7 @@ from jaxph._inference.estimates import Estimates
 from jaxph._inference.fit import Fit
 from jaxph._inference.form import Form
 from jaxph._inference.quantities import Quantity
+from jaxph._inference.saving import check_arrays
 from jaxph._models.hazard_draws import outcome_columns
 from jaxph._models.piecewise_form import draws, figures, fitted, predictions, shift_results
 from jaxph._models.piecewise_form.nesting import Candidate, is_nested
@@ -28,8 +30,8 @@ from jaxph._solvers.shapes import Arrays, count_fits
 class PiecewiseForm(Form):
     """`rows` hold the outcome, the design "x", each row's "stratum" and where it is "shifted".
 
-    Beyond the engine's arrays, the basis has the whitening "transform", the "free" effects, the
-    "active" causes, the "exposed" cells, the "shift" and the levels that the fit has "seen".
+    Beyond the engine's arrays, the basis has the whitening "transform" and its "null" vectors, the
+    "free" effects, the "active" causes, the "exposed" cells, the "shift" and the levels "seen".
     """
 
     ratio_name = "hazard ratio"
@@ -189,6 +191,21 @@ class PiecewiseForm(Form):
         baseline = self.baseline(fit, level).drop(columns="std_error")
         title = f"Baseline hazards{where}, with {level * 100:g}% intervals"
         return {**tables, title: baseline.rename(columns={"estimate": "hazard"})}
+
+    def check_loaded(self, estimates: Estimates) -> None:
+        super().check_loaded(estimates)
+        layout, basis = self.layout, estimates.basis
+        labels = (layout.causes or [], [layout.censored], layout.strata.columns)
+        for levels in (*labels, *layout.strata.levels, *layout.plan.levels):
+            if not isinstance(levels, list) or not all(isinstance(x, Level) for x in levels):
+                raise ValueError("a label is not a plain value")
+        square, places = (layout.effects.width,) * 2, (len(layout.plan.column),)
+        check_arrays({"params": estimates.params}, "f", {"params": (layout.effect_terms.stop,)})
+        check_arrays(basis, "f", {"transform": square, "null": square, "shift": places})
+        masks = {"active": (layout.effects.n_causes,), "exposed": (layout.n_cells,)}
+        masks |= {"seen": (layout.design.n_levels,), "seen_stratum": (len(layout.strata),)}
+        check_arrays(basis, "b", {**masks, "seen_shift": places, "movable": places})
+        check_arrays(basis, "b", {"fixed": (len(self.terms),)})
 
     def state(self, fit: Fit) -> dict[str, Any]:
         profile = None

@@ -150,6 +150,8 @@ class SharedRows(Eliminating):
     one matrix product for the whole batch.
     """
 
+    shares_products = True
+
     def _count(self, totals: Array, cell: Array, events: Array) -> Array:
         return totals + (events @ (cell[:, None] == jnp.arange(len(totals))).astype(float)).T
 

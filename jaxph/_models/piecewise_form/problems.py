@@ -5,7 +5,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from jaxph._inference.estimates import Estimates, Status
-from jaxph._inference.whiten import whitened, whitening
+from jaxph._inference.whiten import null_vectors, whitened, whitening
 from jaxph._models.piecewise_form.cells import cell_totals
 from jaxph._models.piecewise_form.kernel import Eliminating, SharedRows
 from jaxph._models.piecewise_form.layout import Layout
@@ -36,9 +36,11 @@ class Problems:
         """`basis` with its coordinates. Terms that the strata alias are found anew by each fit."""
         layout, effects = self.layout, self.layout.effects
         if "transform" not in basis:
-            found = whitening(rows["x"], rows["weight"], layout.design.present(basis["seen"]))
+            present = layout.design.present(basis["seen"])
+            found = whitening(rows["x"], rows["weight"], present)
+            null = null_vectors(rows["x"], rows["weight"], present, found)
             free = effects.select(found.free, basis["active"])
-            basis = {**basis, "transform": found.transform, "free": free}
+            basis = {**basis, "transform": found.transform, "free": free, "null": null}
         aliased = np.zeros((len(basis["free"]), basis["present"].shape[1]), dtype=bool)
         aliased[:, layout.effect_terms] = basis["present"][:, layout.effect_terms] & ~basis["free"]
         return {**basis, "aliased": aliased}

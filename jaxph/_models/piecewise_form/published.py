@@ -35,6 +35,7 @@ def given_estimates(
     basis = {
         **basis,
         "transform": np.eye(layout.effects.width)[None],
+        "null": np.zeros((1, layout.effects.width, layout.effects.width)),
         "exposed": by_baseline[:1],
         "seen_stratum": by_baseline[0].reshape(1, len(layout.strata), -1).any(axis=2),
         "present": (known | (np.arange(size) >= m))[None],

@@ -11,6 +11,7 @@ from jaxph._data.notes import warn
 from jaxph._data.table import Table
 from jaxph._errors import DataError, listing, suggestion
 from jaxph._inference.quantities import Output, Quantity
+from jaxph._inference.whiten import undetermined
 from jaxph._models.piecewise_form.layout import Layout
 from jaxph._models.piecewise_form.timeline import FAR
 from jaxph._models.shifting.plan import row_shifts
@@ -19,8 +20,10 @@ from jaxph._solvers.shapes import Arrays
 
 def new_rows(layout: Layout, basis: Arrays, table: Table) -> Arrays:
     """The design, strata and places among the shifts of rows that were not fitted."""
+    x = layout.design.matrix(table, basis["seen"][0])
+    x[:, undetermined(x.T, basis["null"][0], table.index)] = np.nan
     return {
-        "x": layout.design.matrix(table, basis["seen"][0]),
+        "x": x,
         "stratum": layout.strata.match(table, basis["seen_stratum"][0]),
         "shifted": layout.plan.match(table, basis["seen_shift"][0]),
     }

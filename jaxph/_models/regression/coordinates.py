@@ -1,4 +1,4 @@
-"""The coordinates of a regression's designs, and the rows that they cannot speak for."""
+"""The coordinates of a regression's designs."""
 
 from collections.abc import Mapping
 
@@ -30,10 +30,3 @@ def coordinates(rows: Arrays, spans: Mapping[str, slice], present: np.ndarray) -
         if (present[:, span] & ~found.free).any():
             transform[:, span, span] = with_null_vectors(rows[name], rows["weight"], found)
     return {"transform": transform, "aliased": aliased & present}
-
-
-def undetermined(matrices: Arrays, basis: Arrays) -> np.ndarray:
-    """The new rows for which one fit's predictions would depend on an aliased term."""
-    rows = np.concatenate(list(matrices.values())).T
-    null = basis["transform"][0][: rows.shape[1], basis["aliased"][0]]
-    return (np.abs(rows @ null) > 1e-6 * (1 + np.abs(rows) @ np.abs(null))).any(axis=1)

@@ -10,8 +10,6 @@ from jax import Array
 
 from jaxph._data.design import Design
 from jaxph._data.expressions import Expression
-from jaxph._data.frames import name_rows
-from jaxph._data.notes import warn
 from jaxph._data.table import Table
 from jaxph._errors import DataError, check_choice
 from jaxph._inference.estimates import Estimates
@@ -19,8 +17,8 @@ from jaxph._inference.form import Form
 from jaxph._inference.quantities import Output, Quantity, prediction_labels
 from jaxph._inference.saving import check_arrays
 from jaxph._inference.terms import unlike
-from jaxph._inference.whiten import spans, whitened
-from jaxph._models.regression.coordinates import coordinates, one_design, undetermined
+from jaxph._inference.whiten import spans, undetermined, whitened
+from jaxph._models.regression.coordinates import coordinates, one_design
 from jaxph._solvers.kernel import LinearKernel
 from jaxph._solvers.problem import Problem, Solver
 from jaxph._solvers.shapes import Arrays, take_fits
@@ -191,12 +189,9 @@ class RegressionForm(Form):
         transform = estimates.basis["transform"][0]
         matrices = self._matrices(table, estimates)
         points = {name: matrices[name].T @ transform[span] for name, span in self.spans.items()}
-        if (unknown := undetermined(matrices, estimates.basis)).any():
-            points["x"][unknown] = np.nan
-            warn(
-                f"The result for {name_rows(table.index, unknown)} is NaN: it depends on an "
-                "aliased term, of which the fitted rows say nothing."
-            )
+        x = np.concatenate(list(matrices.values())).T
+        null = transform[: x.shape[1], estimates.basis["aliased"][0]]
+        points["x"][undetermined(x, null, table.index)] = np.nan
         return points
 
     def sizes(self, table: Table, purpose: str) -> np.ndarray:

@@ -54,7 +54,7 @@ class Lattice:
 
     def sizes(self, points: np.ndarray) -> np.ndarray:
         """The shifts at `points`."""
-        return np.round(points * self.unit, 11 - math.floor(math.log10(self.unit)))
+        return np.round(points * float(self.unit), 11 - math.floor(math.log10(self.unit)))
 
     def points(self, sizes: np.ndarray) -> np.ndarray:
         """The inverse of `sizes`."""
