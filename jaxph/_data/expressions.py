@@ -48,6 +48,16 @@ _COMPARISONS = {
     ast.Gt: operator.gt,
     ast.GtE: operator.ge,
 }
+# What stands for the functions of R's formulas.
+_INSTEAD = {
+    "strata": "Give strata= beside the formula.",
+    "cluster": "Give cluster= when fitting.",
+    "offset": "Give exposure= beside the formula, not its logarithm.",
+    "cbind": "Put the successes on the left, and give trials= beside the formula.",
+    "factor": "Write C(x).",
+    "as.factor": "Write C(x).",
+    "ns": "Write cr(x, df=4, constraints='center').",
+}
 
 
 @dataclass(frozen=True)
@@ -140,15 +150,22 @@ def _checked_columns(node: ast.expr, depth: int) -> list[str]:
             return []
         case ast.BinOp(left, op, right) if type(op) in _ARITHMETIC | _LOGIC:
             children = [left, right]
+        case ast.BinOp(_, ast.BitXor(), _):
+            raise DataError("Write a power with **, as in I(age ** 2).")
         case ast.UnaryOp(_, operand):
             children = [operand]
         case ast.BoolOp(_, items) | ast.List(items) | ast.Tuple(items):
             children = items
         case ast.Compare(left, ops, rest) if not any(type(o) in (ast.Is, ast.IsNot) for o in ops):
             children = [left, *rest]
+            if any(isinstance(side, ast.BinOp) and type(side.op) in _LOGIC for side in children):
+                raise DataError(
+                    f"{ast.unparse(node)[:200]!r} is ambiguous: & and | bind before a comparison. "
+                    "Write 'and' or 'or', or put each comparison in brackets."
+                )
         case ast.Call(function, arguments, keywords) if name := _dotted(function):
             if name not in FUNCTIONS:
-                offer = suggestion(name, FUNCTIONS, "functions")
+                offer = _INSTEAD.get(name) or suggestion(name, FUNCTIONS, "functions")
                 raise DataError(f"A formula may not call {name!r}. {offer}")
             if any(not keyword.arg or keyword.arg[0] == "_" for keyword in keywords):
                 raise DataError(f"{name} takes no such keyword in a formula.")
@@ -186,6 +203,7 @@ def _evaluate(node: ast.expr, table: Table, state: dict[str, Any]) -> Any:
             return _binary(ast.Sub if isinstance(op, ast.USub) else ast.Add, 0, value(operand))
         case ast.Compare(left, ops, rest):
             sides = [value(side) for side in (left, *rest)]
+            _note_absent_labels(sides, table)
             tests = [_compare(type(op), *sides[i : i + 2]) for i, op in enumerate(ops)]
             return np.logical_and.reduce(np.broadcast_arrays(*tests))
         case ast.Call(function, arguments, keywords):
@@ -201,6 +219,16 @@ def _evaluate(node: ast.expr, table: Table, state: dict[str, Any]) -> Any:
                 )
             return FUNCTIONS[_dotted(function)](*map(value, arguments), **options)
     return CONSTANTS[_dotted(node)]
+
+
+def _note_absent_labels(sides: list[Any], table: Table) -> None:
+    """A label that no row has is probably misspelt."""
+    named = [x for side in sides for x in (side if isinstance(side, list) else [side])]
+    for column in (side for side in sides if isinstance(side, pd.Categorical)):
+        for label in named:
+            if isinstance(label, str) and label not in column.categories:
+                offer = suggestion(label, column.categories, "labels")
+                table.account.add(f"The formula names {label!r}, which no row has. {offer}")
 
 
 def _on_rows_in_use(learn: Callable[[Any], Any], numbers: Any, table: Table, name: str) -> Any:

@@ -101,6 +101,15 @@ def _check_expansion(root: Any) -> None:
         parts = [sizes[id(argument)] for argument in getattr(node, "args", ())]
         size = sum(parts) or 1.0
         symbol = node.operator.symbol if len(parts) == 2 else ""
+        if symbol in ("**", "^") and not hasattr(node.args[0], "args"):
+            base, power = node.args
+            raise DataError(f"A term crossed with itself is itself. Write I({base} ** {power}).")
+        if (
+            symbol == "-"
+            and re.fullmatch(r"[\d.]+", last := str(node.args[1]))
+            and last not in "01"
+        ):
+            raise DataError(f"Among terms, - removes a term. To subtract, write I(x - {last}).")
         if symbol in ("**", "^"):
             power = str(node.args[1])
             if not power.isdecimal() or int(power[:9]) > _limits.INTERACTION_ORDER:

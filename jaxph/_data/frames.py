@@ -42,6 +42,8 @@ def _from_mapping(data: Mapping[str, Any]) -> pd.DataFrame:
 
 def column(frame: pd.DataFrame, name: str) -> pd.Series:
     """One column, or an error that suggests the nearest name."""
+    if not len(frame.columns):
+        raise DataError(f"There is no column {name!r}. Give rows that hold it.")
     if name not in frame.columns:
         raise DataError(f"There is no column {name!r}. {suggestion(name, frame, 'columns')}")
     values = frame[name]

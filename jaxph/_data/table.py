@@ -37,7 +37,7 @@ class Account:
                 for total, noun in totals:
                     text = text.replace("{}", counted(float(total), noun), 1)
                 notes.append(text)
-        return notes
+        return list(dict.fromkeys(notes))
 
 
 class Table:
@@ -157,6 +157,8 @@ def new_table(new: Any) -> Table:
     """The rows to predict for. A model without covariates needs none."""
     if isinstance(new, str):
         raise DataError(f"Give the rows first, or name the argument: kind={new!r}.")
+    if isinstance(new, int | float):
+        raise DataError(f"Give the rows first, or name the argument, as in p={new} or times={new}.")
     frame = pd.DataFrame(index=range(1)) if new is None else new
     frame = as_frame(frame.to_frame().T.infer_objects() if isinstance(new, pd.Series) else frame)
     if not len(frame.index):

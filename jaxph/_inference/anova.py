@@ -8,6 +8,7 @@ import pandas as pd
 from jaxph._data.notes import with_notes
 from jaxph._errors import DataError
 from jaxph._inference.fit import Fit
+from jaxph._inference.form import Form
 from jaxph._inference.scales import upper_tail
 
 
@@ -39,6 +40,8 @@ def anova(*fits: Fit) -> pd.DataFrame:
 def _test(first: Fit, second: Fit, place: int, largest: Fit) -> tuple[float, float, float]:
     smaller, larger = sorted((first, second), key=lambda fit: fit.n_params)
     pair = f"Fits {place + 1} and {place + 2}"
+    if _family(first) is not _family(second):
+        raise DataError(f"{pair} are different kinds of model, so they are not nested.")
     samples = [fit._rows("anova") for fit in (first, second)]
     shared = set(samples[0].rows) & set(samples[1].rows)
     outcomes = shared & {"weight", *first._form.outcome_arrays}
@@ -62,6 +65,12 @@ def _test(first: Fit, second: Fit, place: int, largest: Fit) -> tuple[float, flo
     if nesting == "boundary":
         return statistic, df, boundary_p_value(statistic, df)
     return statistic, df, upper_tail(statistic, df)
+
+
+def _family(fit: Fit) -> type:
+    """The kind of form just below `Form`: regression, piecewise or law."""
+    kinds = type(fit._form).__mro__
+    return kinds[kinds.index(Form) - 1]
 
 
 def boundary_p_value(statistic: float, df: int) -> float:

@@ -127,6 +127,9 @@ class Form(ABC):
         """A term's profile interval, where the engine's search does not apply."""
         return None
 
+    def check_refit(self, rows: Arrays, estimates: Estimates) -> None:  # noqa: B027
+        """Raise if a new fit to `rows` would no longer be of the model that gave `estimates`."""
+
     def needed_in_replicates(self) -> np.ndarray:
         """The terms without which a bootstrap replicate counts as failed."""
         return np.ones(len(self.terms), dtype=bool)

@@ -74,6 +74,7 @@ def profile_interval(fit: "Fit", term: int, level: float) -> tuple[float, float]
         raise DataError(f"{name!r} was not estimated: it is aliased or fixed.")
     if fit._weighting.is_sandwich and fit._sample is not None:
         warn("A profile ignores robust and clustered errors. summary() uses them.")
+    form.check_refit(fit._rows("A profile").batch(), estimates)
     reach, estimate = critical_value(level), fit._terms.values[0, term]
     limits = []
     for side in (-1.0, 1.0):

@@ -13,6 +13,8 @@ from jaxph._errors import DataError
 from jaxph._limits import check_limit
 from jaxph._solvers.shapes import Arrays
 
+_FEW_CLUSTERS = 20
+
 
 @dataclass(frozen=True)
 class Weighting:
@@ -26,6 +28,8 @@ class Weighting:
     def __post_init__(self) -> None:
         if not all(isinstance(name, str) for name in self.columns):
             raise DataError("weights, survey_weights and cluster each take the name of a column.")
+        if self.robust not in (True, False):
+            raise DataError(f"robust must be True, which gives HC0, or False, not {self.robust!r}.")
         if self.weights is not None and self.is_survey:
             raise DataError("Give weights (frequencies) or survey_weights, not both.")
 
@@ -65,7 +69,7 @@ class Weighting:
         return rows
 
     def check_clusters(self, table: Table, rows: Arrays) -> None:
-        """Refuse a sandwich over one cluster, which would be 0."""
+        """Refuse a sandwich over one cluster, which would be 0, and note one over few."""
         if self.cluster is None and not self.is_survey:
             return
         groups = np.zeros(len(table), dtype=int) if table.groups is None else table.groups
@@ -74,6 +78,15 @@ class Weighting:
         example[groups[table.used]] = units[table.used]
         alone = table.total(units != example[groups]) == 0
         table.refuse_groups(alone, "These standard errors need at least two clusters.")
+        if self.cluster is not None:
+            span = int(units.max()) + 1
+            pairs = pd.unique(groups[table.used].astype(np.int64) * span + units[table.used])
+            counts = np.bincount(pairs // span, minlength=table.account.n_groups)
+            table.account.add(
+                f"With fewer than {_FEW_CLUSTERS} clusters to a fit ({{}} in all), standard errors "
+                "are often too small.",
+                (counts * (counts < _FEW_CLUSTERS), "cluster"),
+            )
 
     def repeats(self, weight: np.ndarray, purpose: str) -> np.ndarray:
         """How many rows each row stands for."""

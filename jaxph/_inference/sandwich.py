@@ -36,6 +36,9 @@ def with_sandwich(
     scores, baseline_scores = form.scores(rows, estimates)
     core, own = np.empty_like(estimates.core), estimates.own.copy()
     cross = np.zeros_like(estimates.loading)
+    statistics = dict(estimates.statistics)
+    if by_clusters := "df_t" in statistics and "cluster" in rows:
+        statistics["df_t"] = np.empty(len(estimates))
     pairs = np.empty(len(estimates), dtype=object)
     for i in range(len(estimates)):
         used = rows["weight"][i] > 0
@@ -45,6 +48,8 @@ def with_sandwich(
         factor = weight if weighting.is_survey or clusters is not None else np.sqrt(weight)
         units = None if clusters is None else np.unique(clusters, return_inverse=True)[1]
         n_units = len(weight) if units is None else units.max() + 1
+        if by_clusters:
+            statistics["df_t"][i] = n_units - 1
         if weighting.is_survey or units is not None:
             factor = factor * np.sqrt(n_units / (n_units - 1))
 
@@ -65,4 +70,4 @@ def with_sandwich(
             own[i], pairs[i] = products.diagonal(), sparse.triu(products, 1, format="csr")
         core[i] = influence.T @ influence
     sandwich = {} if baseline_scores is None else {"cross": cross, "own_pairs": pairs}
-    return replace(estimates, core=core, own=own, sandwich=sandwich)
+    return replace(estimates, core=core, own=own, sandwich=sandwich, statistics=statistics)

@@ -101,6 +101,8 @@ def restore_estimates(state: dict[str, Any]) -> Estimates:
     k, m = estimates.theta.shape[-1], estimates.eliminated.shape[-1]
     numbers = {"theta": (k,), "drift": (k,), "core": (k, k), "flat": (k, k), "value": ()}
     check_arrays(state, "f", {**numbers, "eliminated": (m,), "own": (m,), "loading": (m, k)})
+    if sandwich:
+        check_arrays(sandwich, "f", {"cross": (m, k)})
     check_arrays(state, "i", {"status": (), "n_steps": ()})
     check_arrays(estimates.statistics, "bif", dict.fromkeys(estimates.statistics, ()))
     if not Status.CONVERGED <= estimates.status[0] <= Status.STOPPED:

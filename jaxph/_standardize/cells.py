@@ -19,7 +19,7 @@ from jaxph._data.strata import (
     strata_columns,
     within_ages,
 )
-from jaxph._errors import DataError, listing
+from jaxph._errors import DataError, counted, listing
 from jaxph._limits import check_limit
 from jaxph._standardize.columns import note_left_out, read_by, read_counts, read_frame
 
@@ -96,6 +96,10 @@ def read_cells(
     if not names:
         raise DataError("Name at least one column in strata. For crude rates, use rates().")
     values = strata_columns(frame, names)
+    # A row with no exposure is left out, so its label, such as "Not Stated", need not be read.
+    unexposed = np.isnan(read_counts(frame, exposure))
+    if unexposed.any() and not unexposed.all():
+        values = values.mask(np.broadcast_to(unexposed[:, None], values.shape))
     spelling, distinct = group_codes(values, list(values))
     if distinct.empty:
         raise DataError(f"Every row has a missing value in {listing(map(repr, names))}.")
@@ -137,6 +141,8 @@ def _read(
     refuse_rows(frame.index, empty & (count > 0), problem, remedy)
     used = [name for name in (events, exposure, *groups, *strata) if name is not None]
     notes = note_left_out(frame, used, missing, empty, exposure)
+    if lost := np.nansum(count[missing]):
+        notes[0] += f" They hold {counted(lost, 'event')}."
     if not (usable & ~empty).any():
         raise DataError(" ".join(["No row can be used.", *notes]))
     # Empty rows stay: they add nothing, and they show that the stratum was not forgotten.

@@ -76,6 +76,11 @@ def standardize_indirect(
     flags = [
         Flag(expected == 0, "no expected events", "The ratio is NaN."),
         Flag(
+            (expected > 100 * np.maximum(count, 1)) & (members is None),
+            "over 100 times fewer events than expected",
+            "Is the standard's rate in events per unit of exposure, not per 1,000 or 100,000?",
+        ),
+        Flag(
             np.isnan(expected),
             "exposure where the standard has no rate",
             "The ratio is NaN. Merge strata, or choose another standard.",

@@ -15,6 +15,7 @@ from jaxph._inference.form import Form
 from jaxph._models.custom.pytree import Pytree
 from jaxph._solvers.kernel import Kernel
 from jaxph._solvers.problem import Problem
+from jaxph._solvers.settings import own_settings
 from jaxph._solvers.shapes import Arrays
 
 # Keeps a user's column apart from the engine's own arrays, such as "weight".
@@ -67,6 +68,18 @@ class CustomForm(Form):
 
     def statistics(self, rows: Arrays, estimates: Estimates) -> Arrays:
         return {"loglik": estimates.value}
+
+    def check_refit(self, rows: Arrays, estimates: Estimates) -> None:
+        one = {name: values[0] for name, values in rows.items()}
+        with own_settings():
+            now = one["weight"] @ np.asarray(
+                self.kernel.loglik(jnp.array(estimates.theta[0]), one, {})
+            )
+        if not np.isclose(now, estimates.value[0], rtol=1e-8, atol=1e-3):
+            raise DataError(
+                "The log-likelihood has changed since the fit: it reads a variable that now has "
+                "another value, as after a loop. Bind the value, as with functools.partial."
+            )
 
     def as_argument(self, terms: dict[str, Any]) -> Any:
         values = list(terms.values())

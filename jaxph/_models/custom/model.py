@@ -43,6 +43,11 @@ class _Probe(Mapping[str, Array]):
         self.read[name] = None
         return jnp.ones(_TRIAL_ROWS, _as_column(values[:0]).dtype)
 
+    def __getattr__(self, name: str) -> Any:
+        if name not in self:
+            raise AttributeError(name)
+        raise DataError(f"Read a column as columns[{name!r}], not as an attribute.")
+
     def __iter__(self) -> Iterator[str]:
         return iter(self._table.frame.columns)
 

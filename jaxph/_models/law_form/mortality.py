@@ -22,7 +22,7 @@ def arguments(fits: Mapping[str, Fit], *, name_laws: bool = False) -> dict[str, 
         family, transform = map(label, form.coordinates.recipe)
         names = [name, f"{family} {transform}" * name_laws]
         frames.append(_rates(fit, ": ".join(filter(None, names)), apart=len(fits) == 1))
-    return {"rates": pd.concat(frames), "xlabel": form.outcome.arguments["start"].text}
+    return {"rates": pd.concat(frames), "xlabel": "age, at the middle of each interval"}
 
 
 def patterns(fit: Fit) -> dict[str, np.ndarray]:

@@ -43,6 +43,8 @@ def _part(noun: str, given: Any, known: Mapping[Any, type], base: type) -> Any:
         return given
     if isinstance(given, str | int | np.integer) and not isinstance(given, bool) and given in known:
         return known[given]
+    if noun == "family" and given == "gompertz":
+        raise DataError("The Gompertz law is a transform of time: give transform='gompertz'.")
     raise DataError(
         f"{noun} must be one of {listing(map(repr, known), 20)}, or a subclass of "
         f"jaxph.laws.{base.__name__} (the class itself), not {given!r}."
