@@ -195,7 +195,8 @@ def test_more_events_than_at_risk(old_men):
 @pytest.mark.parametrize(
     ("options", "message"),
     [
-        ({"family": "gompertz"}, "family must be one of"),
+        ({"family": "gompertz"}, "give transform="),
+        ({"family": "normal"}, "family must be one of"),
         ({"transform": 10}, "transform must be one of"),
         ({"criterion": "q"}, "period="),
         ({"infant": "yes"}, "infant must be"),
