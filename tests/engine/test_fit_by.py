@@ -132,7 +132,9 @@ def test_keys(areas):
     data = data.groupby("area").head(50)
     fits = model("poisson").fit_by(data, ["term", "half"])
     assert list(fits) == [("east", 0), ("east", 1), ("west", 0), ("west", 1)]
-    assert_same_fit(fits["west", 1], model("poisson").fit(data.query("term == 'west' and half")))
+    assert_same_fit(
+        fits["west", 1], model("poisson").fit(data.query("term == 'west' and half == 1"))
+    )
     assert list(fits.summary())[:4] == ["term_by", "half", "term", "estimate"]
     assert fits.notes == ["Left out 3 rows in no group."] and "4 groups by" in str(fits)
     with pytest.raises(KeyError, match="no group"):
