@@ -80,7 +80,7 @@ class Flattened:
 def delta_method(fit: "Fit", fn: Callable[[Any], Any], level: float) -> Derived:
     """`fn` at the estimates. A result that leans on a term with no standard error has none."""
     function, params = Flattened(fit, fn), fit.params
-    df = fit._estimates.statistics["df_t"][0] if "df_t" in fit._estimates.statistics else None
+    df = fit._estimates.student_df
     reach = critical_value(level, df)
 
     def twice(values: list[Array]) -> tuple[Array, Array]:

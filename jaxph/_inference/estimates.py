@@ -78,6 +78,11 @@ class Estimates:
         """Which fits found no maximum."""
         return self.status >= Status.OUT_OF_STEPS
 
+    @property
+    def student_df(self) -> float | None:
+        """One fit's degrees of freedom for t intervals; None where they are normal."""
+        return self.statistics["df_t"][0] if "df_t" in self.statistics else None
+
     def take(self, which: Any) -> "Estimates":
         """The fits `which`: an index array, a list or a slice."""
         return self._combine([self], lambda arrays: arrays[0][which])

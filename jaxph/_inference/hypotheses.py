@@ -41,7 +41,7 @@ def wald_test(fit: "Fit", names: Sequence[str]) -> pd.Series:
             "The covariance of these terms is singular. Are there more terms than clusters?"
         )
     statistic = float(values / errors @ np.linalg.solve(correlation, values / errors))
-    df = estimates.statistics["df_t"][0] if "df_t" in estimates.statistics else None
+    df = estimates.student_df
     statistic /= 1 if df is None else len(which)
     p_value = upper_tail(statistic, len(which), df)
     return pd.Series({"statistic": statistic, "df": len(which), "p_value": p_value})

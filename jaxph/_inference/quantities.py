@@ -93,7 +93,7 @@ def prediction_labels(row: Any, time: Any = np.nan, cause: Any = None) -> pd.Dat
 
 def with_intervals(quantity: Quantity, estimates: Estimates, level: float) -> pd.DataFrame:
     """The labels, then each output with its limits: `lower`, or `<output>_lower` if several."""
-    df = estimates.statistics["df_t"][0] if "df_t" in estimates.statistics else None
+    df = estimates.student_df
     reach = critical_value(level, df)
     values, errors, ends = evaluate(quantity, estimates)
     frame = quantity.labels.copy()

@@ -38,13 +38,9 @@ def checked_problems(layout: Layout, table: Table, rows: Arrays) -> Problems:
     return Problems(layout, late, spread, bool(instant.any()))
 
 
-def _fixed_shifts(layout: Layout) -> np.ndarray:
-    return np.nan_to_num(layout.plan.given)[None]
-
-
 def _straddles(layout: Layout, table: Table, rows: Arrays) -> bool:
     """Whether the fixed shifts put a row of the table across a break."""
-    shift = row_shifts(_fixed_shifts(layout), rows["shifted"][None])[0]
+    shift = row_shifts(layout.plan.fixed, rows["shifted"][None])[0]
     across = layout.timeline.straddled(rows["start"] - shift, rows["end"] - shift)
     across &= np.isfinite(rows["end"])
     example = np.zeros(len(layout.strata))
@@ -85,7 +81,7 @@ def _moves_breaks(layout: Layout, shift: Shift, rows: Arrays) -> bool:
 
 def _refuse_stranded(layout: Layout, table: Table, rows: Arrays) -> None:
     batch = {name: values[None] for name, values in rows.items()}
-    located = layout.locate(batch, _fixed_shifts(layout))
+    located = layout.locate(batch, layout.plan.fixed)
     unexposed = ~layout.exposed(batch, located)[0, located["exit_cell"][0]]
     problem = "There is an event in an interval in which nobody spends any time,"
     table.refuse(unexposed & rows["events"].any(axis=0), problem, "Use wider intervals.")

@@ -102,12 +102,17 @@ class ShiftPlan:
         return sizes
 
     @property
+    def fixed(self) -> np.ndarray:
+        """The fixed shifts as a batch of one fit, with 0 for a level that is not named."""
+        return np.nan_to_num(self.given)[None]
+
+    @property
     def extent(self) -> tuple[float, float]:
         """The least and greatest total shift that a row can have."""
         if isinstance(self.shift, Shift):
             low, high = np.multiply(self.shift.within, len(self.levels))
             return min(low, 0.0), max(high, 0.0)
-        by_column = [np.nan_to_num(self.given)[self.column == i] for i in range(len(self.levels))]
+        by_column = [self.fixed[0, self.column == i] for i in range(len(self.levels))]
         return sum(map(np.min, by_column), 0.0), sum(map(np.max, by_column), 0.0)
 
     def first_basis(self, places: np.ndarray, table: Table) -> Arrays:
@@ -118,7 +123,7 @@ class ShiftPlan:
         movable = seen & self.estimated
         for i in range(len(self.levels)):
             movable[np.arange(len(seen)), (seen & (self.column == i)).argmax(axis=1)] = False
-        return {"shift": np.nan_to_num(self.given)[None], "seen_shift": seen, "movable": movable}
+        return {"shift": self.fixed, "seen_shift": seen, "movable": movable}
 
     def match(self, table: Table, seen: np.ndarray) -> np.ndarray:
         """The places of new rows."""
