@@ -28,6 +28,11 @@ class Terms:
         """The data columns that the terms read."""
         return tuple(dict.fromkeys(name for factor in self.factors for name in factor.columns))
 
+    @property
+    def needs(self) -> tuple[str, ...]:
+        """What a row must have a value for."""
+        return self.columns
+
     def with_intercept(self) -> "Terms":
         """The same terms after an intercept, for models whose baseline always holds one."""
         return Terms(self.factors, ((), *(term for term in self.terms if term)))

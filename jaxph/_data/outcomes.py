@@ -45,7 +45,7 @@ class Outcome:
         return self.kind != "Surv"
 
     @property
-    def columns(self) -> tuple[str, ...]:
+    def needs(self) -> tuple[str, ...]:
         """The columns in which a missing value loses the row. An empty `end` is open."""
         parts = [*(e for role, e in self.arguments.items() if role != "end"), *self.events]
         return tuple(dict.fromkeys(name for part in parts for name in part.columns))

@@ -119,7 +119,7 @@ class Bootstrap(Displayed):
         kind: str | None = None,
         *,
         times: Any = None,
-        start: float | None = None,
+        start: Any = None,
         without: Any = None,
         level: float = 0.95,
         method: str = "percentile",

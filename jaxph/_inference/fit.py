@@ -132,7 +132,7 @@ class Fit(Displayed):
         kind: str | None = None,
         *,
         times: Any = None,
-        start: float | None = None,
+        start: Any = None,
         without: Any = None,
         level: float = 0.95,
     ) -> pd.DataFrame:
@@ -152,6 +152,7 @@ class Fit(Displayed):
         *,
         kind: str = "incidence",
         ever: bool = False,
+        start: Any = None,
         level: float = 0.95,
     ) -> pd.DataFrame:
         """The time by which the share `p` has had the event; NaN if that is never reached.
@@ -162,7 +163,7 @@ class Fit(Displayed):
         shares = as_times(p, "p")
         if not ((shares > 0) & (shares < 1)).all():
             raise DataError(f"p must lie between 0 and 1, such as 0.5, not {p!r}.")
-        quantity = self._form.quantiles(self, new_table(new), shares, kind, bool(ever))
+        quantity = self._form.quantiles(self, new_table(new), shares, kind, bool(ever), start)
         return with_intervals(quantity, self._estimates, level)
 
     def life_table(
@@ -227,16 +228,17 @@ class Fit(Displayed):
         seed: int,
         refit: bool = True,
         resample: str = "ages",
-        wild: bool = False,
+        wild: bool | None = None,
         level: float = 0.95,
         executor: Executor | None = None,
         progress: bool | None = None,
     ) -> Any:
         """The bootstrap test of a mortality law's Q statistic.
 
-        Values are drawn with replacement, which is conservative. `wild` reflects them about the
-        law instead, and keeps the test's level.
+        With refitting, values are reflected about the law (`wild`), which keeps the test's level.
+        `wild=False` and `refit=False` draw them with replacement, which is conservative.
         """
+        wild = refit if wild is None else wild
         how = {"refit": refit, "resample": resample, "wild": wild, "level": level}
         running = {"executor": executor, "progress": progress}
         return self._form.extra("q_test", self, n=n, seed=seed, **how, **running)
@@ -355,8 +357,6 @@ class Fit(Displayed):
             raise DataError(f"{type(self.model).__name__} predictions take no {min(unknown)}=.")
         if "times" in given:
             given["times"] = as_times(given["times"], "times")
-        if "start" in given and as_times(given["start"], "start").size != 1:
-            raise DataError("start takes one time, for all the rows. Predict for each in turn.")
         options = {name: given.get(name) for name in self._form.prediction_options}
         return self._form.quantity(self, new_table(new), kind or self._form.default_kind, **options)
 

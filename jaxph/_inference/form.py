@@ -157,7 +157,9 @@ class Form(ABC):
         """A prediction for the rows of `table`; `options` has `times` and `without`."""
         self._lacks("Predictions")
 
-    def quantiles(self, fit: "Fit", table: Table, p: np.ndarray, kind: str, ever: bool) -> Quantity:
+    def quantiles(
+        self, fit: "Fit", table: Table, p: np.ndarray, kind: str, ever: bool, start: Any
+    ) -> Quantity:
         """The times by which the shares `p` have had the event."""
         self._lacks("Quantiles")
 

@@ -12,6 +12,7 @@ import pandas as pd
 from jax import Array
 
 from jaxph import _limits
+from jaxph._data.table import Table
 from jaxph._errors import DataError
 from jaxph._inference.estimates import Estimates
 from jaxph._inference.scales import SCALES, critical_value
@@ -82,6 +83,20 @@ def as_times(values: Any, name: str) -> np.ndarray:
     if not len(numbers) or np.isnan(numbers).any():
         raise DataError(f"{name} must hold at least one number, and no missing value.")
     return numbers
+
+
+def row_starts(start: Any, table: Table) -> np.ndarray:
+    """Each row's start, from one time, a time for each row, or the name of a column."""
+    if isinstance(start, str):
+        table.refuse_missing([start])
+        start = table.numbers(table[start], start)
+    starts = as_times(start, "start")
+    if len(starts) not in (1, len(table)) or np.isinf(starts).any():
+        raise DataError(
+            f"start takes one finite time, one for each of the {len(table):,} new rows, or the "
+            "name of a column."
+        )
+    return np.broadcast_to(starts, len(table))
 
 
 def prediction_labels(row: Any, time: Any = np.nan, cause: Any = None) -> pd.DataFrame:

@@ -10,6 +10,7 @@ from jaxph._data.frames import beside_keys
 from jaxph._data.notes import with_notes
 from jaxph._errors import check_level
 from jaxph._inference.quantities import as_times
+from jaxph._inference.sample import Weighting
 from jaxph._limits import check_limit
 from jaxph._models.observed import read_observed
 from jaxph._models.product_limit import observed_curves
@@ -31,7 +32,7 @@ def empirical(
     interval, with its `start`, `exposure`, `hazard` and probability `q`.
     """
     check_level(level)
-    observed = read_observed(formula, data, weights, censored)
+    observed = read_observed(formula, data, Weighting(weights), censored)
     table, rows, causes = observed[:3]
     stratum, keys = observed.groups()
     check_limit(len(keys), _limits.CURVES, "Curves", "Group the columns' values first.")

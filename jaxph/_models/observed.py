@@ -37,14 +37,14 @@ class Observed(NamedTuple):
         return group_codes(pd.DataFrame(keys, index=range(len(table))), list(keys))
 
 
-def read_observed(formula: str, data: Any, weights: str | None, censored: Any) -> Observed:
+def read_observed(formula: str, data: Any, weighting: Weighting, censored: Any) -> Observed:
     """The checked rows, and the right side of `formula`."""
     left, right = split_formula(formula)
     outcome, terms = parse_outcome(left), parse_terms(right)
-    table, weighting = Table(as_frame(data)), Weighting(weights)
+    table = Table(as_frame(data))
     if not len(table):
         raise DataError("The data have no rows.")
-    table.leave_out_missing(dict.fromkeys([*outcome.columns, *terms.columns, *weighting.columns]))
+    table.leave_out_missing(dict.fromkeys([*outcome.needs, *terms.needs, *weighting.columns]))
     table.compact({})
     rows, causes = weighting.read(table), None
     several = len(outcome.events) > 1

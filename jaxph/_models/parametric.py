@@ -87,9 +87,9 @@ class Parametric(Model):
         added = ", infant term" * self.infant + ", Makeham term" * self.makeham
         return added + ", by minimum Q" * (self.criterion == "q")
 
-    def _columns(self, table: Table) -> Sequence[str]:
+    def _columns(self, table: Table) -> Sequence[Any]:
         period = [] if self.period is None else [self.period]
-        return [*self._outcome().columns, *self._terms().columns, *period]
+        return [*self._outcome().needs, *self._terms().needs, *period]
 
     def _solver(self, solver: Solver | None) -> Solver:
         if isinstance(solver, Adam) and not solver.finish:

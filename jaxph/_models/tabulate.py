@@ -10,6 +10,7 @@ from jaxph import _limits
 from jaxph._data.frames import beside_keys
 from jaxph._data.notes import with_notes
 from jaxph._errors import DataError
+from jaxph._inference.sample import Weighting
 from jaxph._limits import check_limit
 from jaxph._models.observed import read_observed
 from jaxph._models.piecewise_form.breaks import checked_breaks, choose_breaks, cut_to_breaks
@@ -30,7 +31,7 @@ def tabulate(
     The formula is `Surv(...) ~ columns`. Several causes get a column each, in place of `events`.
     With `completed`, exits are in completed units: one at 4 is taken to be at 4.5, in [4, 5).
     """
-    observed = read_observed(formula, data, weights, censored)
+    observed = read_observed(formula, data, Weighting(weights), censored)
     table, rows, causes, _, is_table = observed
     if is_table:
         raise DataError("tabulate takes records, Surv(...). These rows are a table already.")

@@ -213,7 +213,9 @@ class LawForm(Form):
         outcome = self.outcome if kind == "count" else reading.ages_only(self.outcome)
         return Laws({None: fit}).cells(table, kind, reading.read_new(outcome, table))
 
-    def quantiles(self, fit: Fit, table: Table, p: np.ndarray, kind: str, ever: bool) -> Quantity:
+    def quantiles(
+        self, fit: Fit, table: Table, p: np.ndarray, kind: str, ever: bool, start: Any
+    ) -> Quantity:
         check_choice("kind", kind, ("incidence", "net", "survival"))
         return Laws({None: fit}).quantiles(table, p, ever)
 

@@ -138,7 +138,9 @@ class PiecewiseForm(Form):
     def quantity(self, fit: Fit, table: Table, kind: str, **options: Any) -> Quantity:
         return predictions.predict(self._subjects(fit, table), table, kind, **options)
 
-    def quantiles(self, fit: Fit, table: Table, p: np.ndarray, kind: str, ever: bool) -> Quantity:
+    def quantiles(
+        self, fit: Fit, table: Table, p: np.ndarray, kind: str, ever: bool, start: Any
+    ) -> Quantity:
         return predictions.quantiles(self._subjects(fit, table), table, p, kind, ever)
 
     def life_table(self, fit: Fit, table: Table, times: Any, without: Any) -> Quantity:

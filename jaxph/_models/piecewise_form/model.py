@@ -115,11 +115,11 @@ class PiecewiseModel(Model):
     def _terms(self) -> Terms:
         return parse_terms(split_formula(self.formula)[1]).with_intercept()
 
-    def _covariates(self) -> list[str]:
-        return [*self._terms().columns, *(self.strata or ()), *shift_columns(self.shift)]
+    def _covariates(self) -> list[Any]:
+        return [*self._terms().needs, *(self.strata or ()), *shift_columns(self.shift)]
 
-    def _columns(self, table: Table) -> Sequence[str]:
-        return [*self._outcome().columns, *self._covariates()]
+    def _columns(self, table: Table) -> Sequence[Any]:
+        return [*self._outcome().needs, *self._covariates()]
 
     def _title(self) -> str:
         named = {"strata": self.strata, "shifted by": shift_columns(self.shift)}
