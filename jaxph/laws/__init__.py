@@ -6,8 +6,8 @@ A `Law` applies a family to a transform L(t) of time, and may add an infant and 
     law.survival(65.0)
 
 Subclass `Family` or `Transform`, declare its fields with `parameter`, and pass the class to
-`jaxph.Parametric`. The modules compute in the precision that JAX is set to: call them inside
-`with jax.enable_x64(True)`.
+`jaxph.Parametric`. The modules compute in the precision that JAX is set to: float32, or float64
+inside `with jax.enable_x64(True)`.
 """
 
 from jaxph.laws._families import FAMILIES, Family

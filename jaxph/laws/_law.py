@@ -1,6 +1,7 @@
 """A family, a transform and added terms as one survival distribution."""
 
 from collections.abc import Callable
+from typing import Any
 
 import equinox as eqx
 import jax
@@ -10,13 +11,10 @@ from jax.typing import ArrayLike
 
 from jaxph.laws._families import Family
 from jaxph.laws._parameters import domains
+from jaxph.laws._series import thresholds
 from jaxph.laws._terms import Infant, Makeham
 from jaxph.laws._transforms import Transform
-
-# Stands in for time 0, where log L is infinite.
-_INSTANT = 1e-30
-# Below this log L a family is proportional to L, and its derivative would soon underflow.
-_LINEAR_BELOW = -200.0
+from jaxph.likelihoods._arguments import common_shape, with_rank
 
 
 def with_slope(function: Callable[[Array], Array], x: Array) -> tuple[Array, Array]:
@@ -27,8 +25,9 @@ def with_slope(function: Callable[[Array], Array], x: Array) -> tuple[Array, Arr
 class Law(eqx.Module):
     """The cumulative hazard family(L(t) exp(log_ratio)) + infant(t) + makeham(t).
 
-    Times, `log_ratio` (the covariates' x'b) and parameters broadcast against each other. From the
-    horizon H on, if the transform has one, survival is 0 and the hazard infinite.
+    Times, `log_ratio` (the covariates' x'b) and parameters broadcast against each other, and the
+    result has that shape: times (m,) and ratios (n, 1) give n curves. From the horizon H on, if
+    the transform has one, survival is 0 and the hazard infinite.
     """
 
     family: Family
@@ -48,11 +47,11 @@ class Law(eqx.Module):
 
     def cumulative_hazard(self, t: ArrayLike, log_ratio: ArrayLike = 0.0) -> Array:
         """The hazard summed from 0 to `t`."""
-        t = jnp.asarray(t, dtype=float)
-        outside = (t <= 0) | (t >= self.horizon)
-        inner = self._inner(t)
-        log_l = jnp.where(outside, 0.0, self.transform.log_l(inner) + log_ratio)
-        total = self.family.cumulative_hazard(log_l) + self._added(inner)
+        law, t, log_ratio = self._aligned(t, log_ratio)
+        outside = (t <= 0) | (t >= law.horizon)
+        inner = law._inner(t)
+        log_l = jnp.where(outside, 0.0, law.transform.log_l(inner) + log_ratio)
+        total = law.family.cumulative_hazard(log_l) + law._added(inner)
         return jnp.where(outside, jnp.where(t <= 0, 0.0, jnp.inf), total)
 
     def survival(self, t: ArrayLike, log_ratio: ArrayLike = 0.0) -> Array:
@@ -61,21 +60,21 @@ class Law(eqx.Module):
 
     def log_hazard(self, t: ArrayLike, log_ratio: ArrayLike = 0.0) -> Array:
         """The log of the hazard, finite even where the hazard underflows. At 0, its limit."""
-        t = jnp.asarray(t, dtype=float)
-        inner = self._inner(t)
-        log_l, growth = with_slope(self.transform.log_l, inner)
+        law, t, log_ratio = self._aligned(t, log_ratio)
+        inner, limits = law._inner(t), thresholds(t)
+        log_l, growth = with_slope(law.transform.log_l, inner)
         log_l = log_l + log_ratio
-        floored = jnp.where(log_l < _LINEAR_BELOW, _LINEAR_BELOW, log_l)
-        _, response = with_slope(self.family.cumulative_hazard, floored)
+        floored = jnp.where(log_l < limits.linear_below, limits.linear_below, log_l)
+        _, response = with_slope(law.family.cumulative_hazard, floored)
         tiny = jnp.finfo(growth.dtype).tiny
         value = jnp.log(response) + (log_l - floored) + jnp.log(jnp.maximum(growth, tiny))
         # Near 0, L is a power of t, and the hazard has a finite limit only if that power is 1.
         excess = growth * inner - 1
-        singular = (t <= 0) & (jnp.abs(excess) > 1e-9)
+        singular = (t <= 0) & (jnp.abs(excess) > limits.rounding)
         value = jnp.where(singular, jnp.where(excess > 0, -jnp.inf, jnp.inf), value)
         if self.infant is not None or self.makeham is not None:
-            value = _log_plus(value, with_slope(self._added, inner)[1])
-        return jnp.where(t >= self.horizon, jnp.inf, value)
+            value = _log_plus(value, with_slope(law._added, inner)[1])
+        return jnp.where(t >= law.horizon, jnp.inf, value)
 
     def hazard(self, t: ArrayLike, log_ratio: ArrayLike = 0.0) -> Array:
         """The force of mortality at `t`."""
@@ -83,9 +82,21 @@ class Law(eqx.Module):
         endless = log_hazard == jnp.inf
         return jnp.where(endless, jnp.inf, jnp.exp(jnp.where(endless, 0.0, log_hazard)))
 
+    def _aligned(self, t: ArrayLike, log_ratio: ArrayLike) -> tuple["Law", Array, Array]:
+        """The law and its arguments in one type and rank, so that JAX has nothing to promote."""
+        t, log_ratio = jnp.asarray(t, dtype=float), jnp.asarray(log_ratio, dtype=float)
+        named = {jax.tree_util.keystr(at)[1:]: v for at, v in jax.tree.leaves_with_path(self)}
+        rank = len(common_shape({"t": t, "log_ratio": log_ratio, **named}))
+
+        def align(value: Any) -> Any:
+            numeric = eqx.is_array_like(value)
+            return with_rank(jnp.asarray(value, dtype=float), rank) if numeric else value
+
+        return jax.tree.map(align, (self, t, log_ratio))
+
     def _inner(self, t: Array) -> Array:
         """`t`, moved to where the transform is defined."""
-        return jnp.where((t <= 0) | (t >= self.horizon), _INSTANT, t)
+        return jnp.where((t <= 0) | (t >= self.horizon), thresholds(t).instant, t)
 
     def _added(self, t: Array) -> Array:
         terms = [term for term in (self.infant, self.makeham) if term is not None]
@@ -96,5 +107,6 @@ def _log_plus(log_x: Array, y: Array) -> Array:
     """log(x + y), with the right derivatives at x = 0 and at y = 0."""
     endless = log_x == jnp.inf
     log_x = jnp.where(endless, 0.0, log_x)
-    top = jax.lax.stop_gradient(jnp.maximum(jnp.maximum(log_x, jnp.log(y)), -700.0))
+    top = jnp.maximum(jnp.maximum(log_x, jnp.log(y)), -thresholds(y).log_huge)
+    top = jax.lax.stop_gradient(top)
     return jnp.where(endless, jnp.inf, top + jnp.log(jnp.exp(log_x - top) + y * jnp.exp(-top)))

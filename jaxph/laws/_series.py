@@ -6,20 +6,39 @@ argument, since a NaN there would reach the gradient.
 
 import math
 from collections.abc import Sequence
+from typing import NamedTuple
 
 import jax.numpy as jnp
 from jax import Array
 from jax.typing import ArrayLike
 
+from jaxph.likelihoods._arguments import is_single
+
 LOG_SOFTPLUS_AT_0 = math.log(math.log(2))
-_NEAR = 0.01
-_LOG_NEAR = math.log(_NEAR)
-# An infinite L times a rate of 0 would be NaN.
-_LOG_HUGE = 700.0
 _EXPREL = [1 / math.factorial(n + 1) for n in range(8)]
 _LOG1P_RATIO = [(-1) ** n / (n + 1) for n in range(9)]
 _SOFTPLUS_RISE = [c / math.log(2) for c in (1 / 2, 1 / 8, 0, -1 / 192, 0, 1 / 2880)]
 _SINH_RATIO = [1 / math.factorial(2 * n + 1) for n in range(4)]
+
+
+class Thresholds(NamedTuple):
+    """Where the formulas change, which depends on the digits and the range of the type."""
+
+    near: float  # a series takes over below this
+    log_huge: float  # its exponential is still finite
+    sinh_cap: float
+    instant: float  # stands in for time 0, where log L is infinite
+    linear_below: float  # a log L below which a family is proportional to L, and would underflow
+    rounding: float
+
+
+_DOUBLE = Thresholds(0.01, 700.0, 300.0, 1e-30, -200.0, 1e-9)
+_SINGLE = Thresholds(0.1, 85.0, 30.0, 1e-12, -40.0, 1e-5)
+
+
+def thresholds(x: ArrayLike) -> Thresholds:
+    """The thresholds for the precision of `x`."""
+    return _SINGLE if is_single(x) else _DOUBLE
 
 
 def _polynomial(coefficients: Sequence[float], x: Array) -> Array:
@@ -48,7 +67,7 @@ def log_softplus(x: Array) -> Array:
 
 def log_softplus_rise(x: Array) -> Array:
     """log_softplus(x) - log_softplus(0)."""
-    near = jnp.abs(x) < _NEAR
+    near = jnp.abs(x) < thresholds(x).near
     small = jnp.where(near, x, 0.0)
     excess = small * _polynomial(_SOFTPLUS_RISE, small)
     series = excess * _polynomial(_LOG1P_RATIO, excess)
@@ -57,7 +76,7 @@ def log_softplus_rise(x: Array) -> Array:
 
 def exprel(x: Array) -> Array:
     """(exp(x) - 1) / x."""
-    near = jnp.abs(x) < _NEAR
+    near = jnp.abs(x) < thresholds(x).near
     far = jnp.where(near, 1.0, x)
     return jnp.where(near, _series(_EXPREL, near, x), (jnp.exp(far) - 1) / far)
 
@@ -65,23 +84,23 @@ def exprel(x: Array) -> Array:
 def log_grown(rate: ArrayLike, t: ArrayLike) -> Array:
     """log((exp(rate t) - 1) / rate), for t above 0 and a rate of any sign and size."""
     x = jnp.multiply(rate, t)
-    near = jnp.abs(x) < _NEAR
+    near = jnp.abs(x) < thresholds(x).near
     far = (1 - jnp.exp(-jnp.abs(x))) / jnp.where(near, 1.0, jnp.abs(rate))
     rest = jnp.where(near, t * _series(_EXPREL, near, x), far)
-    return jnp.where(x < _NEAR, 0.0, x) + jnp.log(rest)
+    return jnp.where(x < thresholds(x).near, 0.0, x) + jnp.log(rest)
 
 
 def sinh_ratio(x: Array) -> Array:
     """sinh(x) / x, held constant where it would overflow."""
-    near = jnp.abs(x) < _NEAR
-    size = jnp.where(near, 1.0, jnp.minimum(jnp.abs(x), 300.0))
+    near = jnp.abs(x) < thresholds(x).near
+    size = jnp.where(near, 1.0, jnp.minimum(jnp.abs(x), thresholds(x).sinh_cap))
     growth = jnp.exp(size)
     return jnp.where(near, _series(_SINH_RATIO, near, x * x), (growth - 1 / growth) / (2 * size))
 
 
 def log1p_ratio(x: Array) -> Array:
     """log(1 + x) / x."""
-    near = jnp.abs(x) < _NEAR
+    near = jnp.abs(x) < thresholds(x).near
     far = jnp.where(near, 1.0, x)
     return jnp.where(near, _series(_LOG1P_RATIO, near, x), jnp.log(1 + far) / far)
 
@@ -90,9 +109,13 @@ def damped(log_l: Array, rate: ArrayLike) -> Array:
     """log(1 + rate L) / rate from log L, for any rate from 0 and any size of L."""
     positive = jnp.where(jnp.greater(rate, 0), rate, 1.0)
     log_product = log_l + jnp.log(positive)
-    near = (log_product < _LOG_NEAR) | jnp.equal(rate, 0)
+    limits = thresholds(log_product)
+    near = (log_product < math.log(limits.near)) | jnp.equal(rate, 0)
     excess = jnp.where(log_product > 0, log_product, 0.0)
     # One exponential serves both branches: L near the limit, else min(rate L, 1 / (rate L)).
-    power = jnp.exp(jnp.where(near, jnp.minimum(log_l, _LOG_HUGE), log_product - 2 * excess))
-    series = power * _polynomial(_LOG1P_RATIO, power * rate)
+    # L is capped, since an infinite one times a rate of 0 would be NaN.
+    power = jnp.exp(jnp.where(near, jnp.minimum(log_l, limits.log_huge), log_product - 2 * excess))
+    # Only float32 overflows in the series where it is not taken.
+    product = jnp.where(near, power * rate, 0.0) if limits is _SINGLE else power * rate
+    series = power * _polynomial(_LOG1P_RATIO, product)
     return jnp.where(near, series, (excess + jnp.log(1 + power)) * (1 / positive))

@@ -1,7 +1,9 @@
 """Pure JAX log-likelihoods, one value for each row, to `jit`, `grad` and `vmap` as you like.
 
-They compute in the precision of their arguments: call them inside `with jax.enable_x64(True)`
-for float64.
+An argument with a value for each row has the shape (rows,), or is one number for all. Further
+axes broadcast as in NumPy, but a column (rows, 1) beside (rows,) is refused. Counts, events and
+codes may have any numeric type. The functions compute in the precision of their arguments: call
+them inside `with jax.enable_x64(True)` for float64.
 """
 
 from jaxph.likelihoods.counts import (

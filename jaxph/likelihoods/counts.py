@@ -6,6 +6,11 @@ from jax import Array
 from jax.scipy.special import gammaln
 from jax.typing import ArrayLike
 
+from jaxph.likelihoods._arguments import is_single, rows
+
+# From here on Stirling's series is exact to rounding.
+_LARGE = 8.0
+
 
 def poisson_kernel(log_mean: ArrayLike, count: ArrayLike) -> Array:
     """The part of `poisson` that depends on the mean. A mean of 0 is allowed for a count of 0."""
@@ -15,7 +20,14 @@ def poisson_kernel(log_mean: ArrayLike, count: ArrayLike) -> Array:
 @jax.jit
 def poisson(log_mean: ArrayLike, count: ArrayLike) -> Array:
     """log P(count) for a Poisson count, which may be fractional."""
-    return poisson_kernel(log_mean, count) - gammaln(count + 1.0)
+    log_mean, count = rows(log_mean=log_mean, count=count)
+    plain = poisson_kernel(log_mean, count) - gammaln(count + 1.0)
+    if not is_single(count):
+        return plain
+    # Terms of the size of count log(count) leave float32 no digits, so they are cancelled by hand.
+    large = jnp.maximum(count, _LARGE)
+    about_peak = -large * _exp_past_linear(log_mean - jnp.log(large)) - _factorial_rest(large)
+    return jnp.where(count > _LARGE, about_peak, plain)
 
 
 def negative_binomial_kernel(log_mean: ArrayLike, log_alpha: ArrayLike, count: ArrayLike) -> Array:
@@ -31,7 +43,15 @@ def negative_binomial_kernel(log_mean: ArrayLike, log_alpha: ArrayLike, count: A
 @jax.jit
 def negative_binomial(log_mean: ArrayLike, log_alpha: ArrayLike, count: ArrayLike) -> Array:
     """log P(count) with variance mean + alpha mean^2. It is accurate down to alpha = 0."""
-    return negative_binomial_kernel(log_mean, log_alpha, count) - gammaln(count + 1.0)
+    log_mean, log_alpha, count = rows(log_mean=log_mean, log_alpha=log_alpha, count=count)
+    if not is_single(count):
+        return negative_binomial_kernel(log_mean, log_alpha, count) - gammaln(count + 1.0)
+    # A Poisson term at the mean given the count, and terms that vanish with alpha.
+    log_alpha = jnp.maximum(log_alpha, -40.0)
+    size, spread = jnp.exp(-log_alpha), jnp.log1p(jnp.exp(log_alpha) * count)
+    pull = spread - jax.nn.softplus(log_alpha + log_mean)
+    rest = _factorial_rest(size + count) - _factorial_rest(size) - spread
+    return poisson(log_mean + pull, count) - size * _exp_past_linear(pull) + rest
 
 
 def zero_inflated_poisson_kernel(
@@ -46,7 +66,9 @@ def zero_inflated_poisson_kernel(
 @jax.jit
 def zero_inflated_poisson(log_mean: ArrayLike, logit_zero: ArrayLike, count: ArrayLike) -> Array:
     """log P(count) for a Poisson count that is replaced by 0 with log odds `logit_zero`."""
-    return zero_inflated_poisson_kernel(log_mean, logit_zero, count) - gammaln(count + 1.0)
+    log_mean, logit_zero, count = rows(log_mean=log_mean, logit_zero=logit_zero, count=count)
+    positive = poisson(log_mean, count) - jax.nn.softplus(logit_zero)
+    return jnp.where(count == 0, zero_inflated_poisson_kernel(log_mean, logit_zero, 0.0), positive)
 
 
 def binomial_kernel(logit: ArrayLike, successes: ArrayLike, trials: ArrayLike) -> Array:
@@ -58,14 +80,40 @@ def binomial_kernel(logit: ArrayLike, successes: ArrayLike, trials: ArrayLike) -
 @jax.jit
 def binomial(logit: ArrayLike, successes: ArrayLike, trials: ArrayLike = 1.0) -> Array:
     """log P(successes) in `trials` trials with log odds `logit`."""
+    logit, successes, trials = rows(logit=logit, successes=successes, trials=trials)
     ways = gammaln(trials + 1.0) - gammaln(successes + 1.0) - gammaln(trials + 1.0 - successes)
-    return binomial_kernel(logit, successes, trials) + ways
+    plain = binomial_kernel(logit, successes, trials) + ways
+    if not is_single(trials):
+        return plain
+    # Two Poisson counts, given their sum.
+    log_trials = jnp.log(jnp.maximum(trials, _LARGE))
+    both = poisson(log_trials - jax.nn.softplus(-logit), successes)
+    both += poisson(log_trials - jax.nn.softplus(logit), trials - successes)
+    return jnp.where(trials > _LARGE, both - poisson(log_trials, trials), plain)
 
 
 @jax.jit
 def normal(mean: ArrayLike, sd: ArrayLike, value: ArrayLike) -> Array:
     """The log density of `value`."""
-    return -0.5 * (jnp.subtract(value, mean) / sd) ** 2 - jnp.log(sd) - 0.5 * jnp.log(2 * jnp.pi)
+    mean, sd, value = rows(mean=mean, sd=sd, value=value)
+    return -0.5 * ((value - mean) / sd) ** 2 - jnp.log(sd) - 0.5 * jnp.log(2 * jnp.pi)
+
+
+def _exp_past_linear(x: Array) -> Array:
+    """exp(x) - 1 - x, to float32's precision."""
+    small = jnp.abs(x) < 0.3
+    near, series = jnp.where(small, x, 0.0), jnp.ones_like(x)
+    for power in range(8, 2, -1):
+        series = 1 + series * near / power
+    return jnp.where(small, series * near**2 / 2, jnp.exp(x) - 1 - x)
+
+
+def _factorial_rest(x: Array) -> Array:
+    """log(x!) - x log(x) + x, for x above 0."""
+    large = x > _LARGE
+    low, high = jnp.where(large, 1.0, x), jnp.where(large, x, _LARGE)
+    series = 0.5 * jnp.log(2 * jnp.pi * high) + _stirling_tail(1 / high)
+    return jnp.where(large, series, gammaln(low + 1) - low * jnp.log(low) + low)
 
 
 def _log1p_ratio_less_one(x: Array) -> Array:

@@ -188,3 +188,39 @@ def test_families_at_their_limits_are_the_simpler_ones(outer):
     for rho2, wanted in {0.0: np.exp(log_l), 1.0: np.log1p(np.exp(log_l))}.items():
         found = FAMILIES[outer](rho2=rho2, **at_zero).cumulative_hazard(log_l)
         np.testing.assert_allclose(found, wanted, rtol=1e-13)
+
+
+@pytest.mark.parametrize(
+    ("family", "frailty", "transform", "line"),
+    [
+        ("gamma", {"rho2": 0.2}, "gompertz", {"alpha": -10, "k": 0.1}),
+        ("gamma", {"rho2": 1e6}, 2, {"alpha": -5.0, "beta": 1, "H": 110}),
+        ("hougaard", {"rho2": 341.0, "theta": 0.08}, 3, {"alpha": -13.3, "beta": 0.585, "k": 1.25}),
+        ("logit", {}, 9, {"Q": 3.0, "gamma": 0.1, "H": 110.0}),
+    ],
+)
+def test_float32_under_strict_promotion(family, frailty, transform, line):
+    ages, events = np.array([0, 1, 30, 100], np.uint8), np.array([[False, True, False, True]])
+    law = Law(FAMILIES[family](**frailty), TRANSFORMS[transform](**line), None, Makeham(1e-9))
+    exact = paper.cumulative_hazard(family, transform, {**frailty, **line})
+    with mp.workdps(80):
+        times = [mp.mpf(int(age)) + mp.mpf("1e-20") for age in ages]
+        hazards = np.array([float(mp.diff(exact, t)) for t in times]) + 1e-9
+        totals = np.array([float(exact(t)) for t in times]) + 1e-9 * ages
+
+    def evaluate(law):
+        def total(law):
+            return likelihoods.parametric(law, ages, events, entry=0).sum()
+
+        each = jax.tree.map(lambda value: jnp.full((1, 1), value), law)
+        return each.hazard(ages), *jax.value_and_grad(total)(jax.tree.map(jnp.float32, law))
+
+    with (
+        jax.enable_x64(False),
+        jax.numpy_rank_promotion("raise"),
+        jax.numpy_dtype_promotion("strict"),
+    ):
+        hazard, loglik, slopes = jit(evaluate)(law)
+    np.testing.assert_allclose(hazard[0], hazards, rtol=1e-4)
+    np.testing.assert_allclose(loglik, (events * np.log(hazards) - totals).sum(), rtol=1e-5)
+    assert np.isfinite(jax.tree.leaves(slopes)).all()
