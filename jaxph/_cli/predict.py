@@ -2,6 +2,7 @@
 
 import itertools
 import math
+from contextlib import suppress
 from functools import partial
 from typing import TYPE_CHECKING, Annotated, Any
 
@@ -25,7 +26,7 @@ _MOST_COLUMNS_IN_A_LABEL = 3
 # For each method of a fit, the options that it takes.
 _METHODS = {
     "predict": {"kind", "times", "start", "without"},
-    "quantile": {"p", "kind", "ever"},
+    "quantile": {"p", "kind", "ever", "start"},
     "life_table": {"times", "without"},
     "life_expectancy": {"ages"},
 }
@@ -50,7 +51,9 @@ def predict(
         ),
     ] = None,
     times: Annotated[str | None, option("TIMES", "As in 12,60,120.")] = None,
-    start: Annotated[float | None, option("TIME", "Given survival to this time.")] = None,
+    start: Annotated[
+        str | None, option("TIME", "Given survival to this time, or to that in this column.")
+    ] = None,
     without: Annotated[list[str] | None, option("CAUSES", "With these causes removed.")] = None,
     quantile: Annotated[
         str | None, option("SHARES", "Give the times by which these shares have had the event.")
@@ -75,10 +78,13 @@ def predict(
     method = _method(
         quantile=quantile, life_table=life_table or None, life_expectancy=life_expectancy
     )
+    begin: float | str | None = start
+    with suppress(ValueError):
+        begin = None if start is None else float(start)
     options = given(
         kind=kind,
         times=numbers("--times", times),
-        start=start,
+        start=begin,
         without=items(without) or None,
         p=numbers("--quantile", quantile),
         ever=ever or None,
@@ -89,14 +95,14 @@ def predict(
         raise DataError(f"--{name} {other}.")
     use_cache()
     loaded = jaxph.load(fit)
-    rows = _rows(loaded.model, data, new, source)
+    rows = _rows(loaded.model, data, new, source, [begin] if isinstance(begin, str) else [])
     with terminal.status("Predicting"):
         found = getattr(loaded, method)(rows, level=level, **options)
     table, keys = _beside_rows(found, rows)
 
     what = (kind or loaded._form.default_kind) if method == "predict" else method
     what = what.replace("_", " ").capitalize()
-    conditions = [f"given survival to {start:g}"] if start is not None else []
+    conditions = [f"given survival to {start}"] if start is not None else []
     conditions += [f"without {', '.join(items(without))}"] if without else []
     conditions += [f"of {kind}"] if kind and method == "quantile" else []
     conditions += ["among those who ever have the event"] if ever else []
@@ -117,20 +123,22 @@ def _method(**asked: Any) -> str:
     return methods[0] if methods else "predict"
 
 
-def _rows(model: Any, data: str | None, new: list[str] | None, source: Source) -> "pd.DataFrame":
+def _rows(
+    model: Any, data: str | None, new: list[str] | None, source: Source, others: list[str]
+) -> "pd.DataFrame":
     from jaxph._cli.columns import covariates, model_columns, respelled
 
+    names = [*model_columns(model), *others]
     if data is not None:
         if new:
             raise DataError("Give the rows as a file or with --new, not both.")
-        return source.read(data, model_columns(model))
+        return source.read(data, names)
     source.refuse_options("the rows of --new", "dates", "text")
-    names = model_columns(model)
     rows = respelled(_typed_rows(pairs("--new", new, "age=60,70"), source), names)
     for name in rows.columns.difference(names):
         offer = suggestion(name, dict.fromkeys(names), "columns")
         raise DataError(f"The model has no column {name!r}. {offer}")
-    for name in covariates(model):
+    for name in [*covariates(model), *others]:
         if name not in rows:
             raise DataError(
                 f"The model needs {name!r}. Give it with --new, or give a file of rows."

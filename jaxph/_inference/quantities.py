@@ -51,6 +51,16 @@ class Quantity:
     subset: np.ndarray | None = None
     # Points (by outputs, or for all) at which the data say nothing.
     unknown: np.ndarray | None = None
+    # How far (point, output) one expected event in an interval that had none could move a value:
+    # down, then up. It gives a width to intervals that would have none.
+    one_event: tuple[np.ndarray, np.ndarray] | None = None
+
+    def at(self, params: np.ndarray) -> Iterator[tuple[np.ndarray, ...]]:
+        """Batch by batch: the parameters needed, the points' positions, values and slopes."""
+        for subset, part, points in self.batches(len(params)):
+            with own_settings():
+                found = values_and_slopes(self.function, params[subset], points, self.shared)
+            yield subset, part, *(np.asarray(array)[: len(part)] for array in found)
 
     def batches(self, n_params: int) -> Iterator[tuple[np.ndarray, np.ndarray, Arrays]]:
         """The parameters needed, the points' positions, and the points padded to a usual size."""
@@ -106,6 +116,11 @@ def prediction_labels(row: Any, time: Any = np.nan, cause: Any = None) -> pd.Dat
     )
 
 
+def most_events(level: float) -> float:
+    """The exact upper limit of a Poisson mean where no event was seen."""
+    return -float(np.log((1 - level) / 2))
+
+
 def with_intervals(quantity: Quantity, estimates: Estimates, level: float) -> pd.DataFrame:
     """The labels, then each output with its limits: `lower`, or `<output>_lower` if several."""
     df = estimates.student_df
@@ -119,6 +134,14 @@ def with_intervals(quantity: Quantity, estimates: Estimates, level: float) -> pd
             # A value on the edge of its scale, such as a hazard of 0, has no spread.
             spread = np.where(np.isinf(line), 0.0, reach * errors[:, i])
             lower, upper = scale.from_line(line - spread), scale.from_line(line + spread)
+            if quantity.one_event is not None:
+                down, up = (most_events(level) * move[:, i] for move in quantity.one_event)
+                # These agree with the moves to first order, and stay in range.
+                low = value * np.exp(-down / value)
+                high = value - (1 - value) * np.expm1(-up / (1 - value))
+                high = value + up if output.scale == "log" else high
+                lower = np.where((spread == 0) & (down != 0) & (value != 0), low, lower)
+                upper = np.where((spread == 0) & (up != 0), high, upper)
             end = ends[:, i]
             value = np.where(end == 0, value, scale.from_line(end))
             lower = np.where(end == 0, lower, np.where(end < 0, value, np.nan))
@@ -145,12 +168,9 @@ def evaluate(quantity: Quantity, estimates: Estimates) -> tuple[np.ndarray, ...]
     values, errors, ends = np.zeros((3, len(quantity.labels), len(quantity.outputs)))
     scales = [SCALES[output.scale] for output in quantity.outputs.values()]
     last, covariance = None, np.empty(0)
-    for subset, part, points in quantity.batches(len(params)):
+    for subset, part, value, slopes in quantity.at(params):
         if last is None or not np.array_equal(subset, last):
             last, covariance = subset, covariance_of(estimates, follows, subset)
-        with own_settings():
-            found = values_and_slopes(quantity.function, params[subset], points, quantity.shared)
-        value, slopes = (np.asarray(array)[: len(part)] for array in found)
         with np.errstate(all="ignore"):
             stretch = [s.slope(s.to_line(value[:, i])) for i, s in enumerate(scales)]
             slopes = slopes / np.stack(stretch, axis=1)[..., None]

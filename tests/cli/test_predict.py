@@ -47,6 +47,12 @@ def test_hazards_quantiles_and_life_tables(jaxph):
     assert first("--life-table", "survival") == approx(np.exp(-12 * hazard))
 
 
+def test_a_quantile_from_each_rows_own_start(jaxph):
+    hazard = np.exp(R["coef"]["k1"] + 70 * R["coef"]["age"] + R["coef"]["male"])
+    found = jaxph.tables(f"{MAN} --new now=0,2 --start now --quantile 0.05")["predictions"]
+    assert found["estimate"].tolist() == approx(np.array([0, 2]) - np.log(0.95) / hazard)
+
+
 def test_life_expectancy_of_a_law(jaxph):
     jaxph.text('fit parametric example:mgus "Surv(followup, death) ~ age + sex" --save fit.json')
     r = FROM_R["mgus_weibull"]

@@ -83,7 +83,8 @@ def exposure_by_cell(
     passing = cover(timeline, located, weight, n_cells) - leaving
     time = passing * np.resize(timeline.widths, n_cells)
     time += cell_totals(located["exit_cell"], weight * located["exit_time"], n_cells)
-    time -= cell_totals(located["entry_cell"], weight * located["entry_time"], n_cells)
+    if "entry_cell" in located:
+        time -= cell_totals(located["entry_cell"], weight * located["entry_time"], n_cells)
     return np.where(cover(timeline, located, weight > 0, n_cells) > 0, time, 0.0)
 
 

@@ -1,39 +1,49 @@
 """Outcomes drawn from a piecewise fit."""
 
-from collections.abc import Callable
-
 import numpy as np
 
 from jaxph._data.table import Table
 from jaxph._errors import DataError
 from jaxph._inference.estimates import Estimates
-from jaxph._models.hazard_draws import censoring, draw_table, rows_without_events
+from jaxph._models.hazard_draws import (
+    Draw,
+    censoring,
+    draw_table,
+    dying_once,
+    rows_without_events,
+)
 from jaxph._models.piecewise_form.fitted import expected_events, hazards_and_risks
 from jaxph._models.piecewise_form.layout import Layout
 from jaxph._models.piecewise_form.subjects import Subjects, new_rows
+from jaxph._models.piecewise_form.unknowns import differ, moved
 from jaxph._models.shifting.plan import row_shifts
 from jaxph._solvers.shapes import Arrays
-
-Draw = Callable[[np.random.Generator], Arrays]
 
 
 def rows_to_simulate(layout: Layout, table: Table, estimates: Estimates) -> Arrays:
     """New rows. A record without an entry starts at the first break, and none passes the last."""
     first, last = layout.own.edges[[0, -1]]
     rows = new_rows(layout, estimates.basis, table)
-    table.refuse(np.isnan(rows["x"][0]), "An aliased term has a new value", "Leave them out.")
     rows |= rows_without_events(layout.outcome, table, layout.effects.n_causes, last)
     if not layout.outcome.is_table:
         rows["end"] = np.minimum(rows["end"], last)
         if "entry" not in layout.outcome.arguments:
             rows["start"] = np.maximum(rows["start"], first)
-    subjects = Subjects.of(layout, estimates.basis, rows)
+    subjects = Subjects.of(layout, estimates, rows)
     subjects.check_times(np.concatenate([rows["start"], rows["end"]]))
     if layout.outcome.kind == "LifeTable":
         table.refuse(np.isinf(rows["end"]), "The interval is open", "Give it an end.")
     unknown = subjects.unknown(np.arange(len(table)), rows["start"], rows["end"])
     problem = "Nobody of that stratum was observed at some of the times"
     table.refuse(unknown, problem, "End their follow-up earlier, or begin it later.")
+    aliased = np.isnan(rows["x"][0])
+    if np.any(step := estimates.basis.get("alias", 0)):
+        closed = np.maximum(rows["start"], layout.timeline.edges[-2] + subjects.shift) + 1
+        spans = {**rows, "end": np.where(np.isinf(rows["end"]), closed, rows["end"])}
+        batch = {name: v[None] for name, v in {**spans, "exposure": np.ones(len(table))}.items()}
+        both = (expected_events(layout, batch, e)[0] for e in (estimates, moved(estimates, step)))
+        aliased |= differ(*both).any(axis=0)
+    table.refuse(aliased, "An aliased term has a new value", "Leave them out.")
     return rows
 
 
@@ -41,7 +51,7 @@ def simulator(layout: Layout, rows: Arrays, estimates: Estimates) -> Draw:
     """A function that draws the outcome of one fit's rows."""
     one = {name: values[0] for name, values in rows.items()}
     if not layout.outcome.is_table:
-        return _record_simulator(layout, rows, estimates)
+        return dying_once(one, _record_simulator(layout, rows, estimates))
     if layout.outcome.kind == "Counts":
         expected = expected_events(layout, rows, estimates)[0]
     else:

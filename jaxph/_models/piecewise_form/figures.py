@@ -15,7 +15,6 @@ from jaxph._models.piecewise_form import curves
 from jaxph._models.piecewise_form.layout import Layout
 from jaxph._models.piecewise_form.shift_results import critical_root
 from jaxph._models.piecewise_form.subjects import Subjects, exposed_cells, new_rows
-from jaxph._models.shifting.plan import shift_columns
 from jaxph._solvers.shapes import Arrays
 
 KINDS = ["survival", "hazard", "incidence"]
@@ -35,15 +34,16 @@ def figure(layout: Layout, fit: Fit, kind: str, new: Any) -> Figure:
     basis, rows, ylabel = fit._estimates.basis, None, kind
     if new is None and fit._sample is not None:
         rows = fit._sample.rows
-        subjects = Subjects.of(layout, basis, rows)
+        subjects = Subjects.of(layout, fit._estimates, rows)
         groups, count = _fitted_groups(subjects)
         if kind == "hazard" and layout.design.terms.columns:
             ylabel = "mean hazard of the survivors"
         ylabel += f" ({len(groups)} largest of {count} groups)" * (count > len(groups))
     else:
         table = rows_to_plot(new)
-        subjects = Subjects.of(layout, basis, new_rows(layout, basis, table))
+        subjects = Subjects.of(layout, fit._estimates, new_rows(layout, basis, table))
         groups = _new_groups(layout, table)
+    subjects.check_fixed()
     fitted, observed = [], []
     for name, members in groups:
         part = None if rows is None else {n: v[..., members] for n, v in rows.items()}
@@ -68,7 +68,7 @@ def _fitted_groups(subjects: Subjects) -> tuple[list[tuple[str, np.ndarray]], in
 
 
 def _new_groups(layout: Layout, table: Table) -> list[tuple[str, np.ndarray]]:
-    used = [*layout.design.terms.columns, *layout.strata.columns, *shift_columns(layout.plan.shift)]
+    used = [*layout.design.terms.columns, *layout.placing_columns]
     shown = [name for name in dict.fromkeys(used) if table.frame[name].nunique() > 1]
     labels = [", ".join(f"{n} {table.frame[n].iloc[i]}" for n in shown) for i in range(len(table))]
     return [(label, np.array([labels.index(label)])) for label in dict.fromkeys(labels)]

@@ -5,7 +5,11 @@ from typing import Any
 import numpy as np
 
 from jaxph._inference.estimates import Estimates
-from jaxph._models.piecewise_form.cells import cumulative_baseline, exposure_matrix
+from jaxph._models.piecewise_form.cells import (
+    cumulative_baseline,
+    exposure_by_cell,
+    exposure_matrix,
+)
 from jaxph._models.piecewise_form.layout import Layout
 from jaxph._models.poisson_cells import (
     MANY_EVENTS,
@@ -36,6 +40,15 @@ def expected_events(layout: Layout, rows: Arrays, estimates: Estimates) -> np.nd
     hazard, risk = hazards_and_risks(layout, rows, estimates)
     located = layout.locate(rows, estimates.basis["shift"])
     return risk * cumulative_baseline(hazard, layout.timeline, located)
+
+
+def risk_exposure(layout: Layout, rows: Arrays, estimates: Estimates) -> np.ndarray:
+    """The events (fit, baseline term) that a hazard of 1 would give in each cell."""
+    located = layout.locate(rows, estimates.basis["shift"])
+    weight = rows["weight"] * located.get("density", 1.0)
+    risk = hazards_and_risks(layout, rows, estimates)[1] * weight[:, None]
+    risks = risk.swapaxes(0, 1) if layout.effects.n_baselines > 1 else [risk.sum(axis=1)]
+    return np.hstack([exposure_by_cell(layout.timeline, located, r, layout.n_cells) for r in risks])
 
 
 def statistics(layout: Layout, rows: Arrays, estimates: Estimates) -> Arrays:

@@ -15,10 +15,17 @@ from jaxph._inference.display import term_tables
 from jaxph._inference.estimates import Estimates
 from jaxph._inference.fit import Fit
 from jaxph._inference.form import Form
-from jaxph._inference.quantities import Quantity
+from jaxph._inference.quantities import Quantity, most_events
 from jaxph._inference.saving import check_arrays
-from jaxph._models.hazard_draws import outcome_columns
-from jaxph._models.piecewise_form import draws, figures, fitted, predictions, shift_results
+from jaxph._models.hazard_draws import Draw, outcome_columns, terms_in_time
+from jaxph._models.piecewise_form import (
+    draws,
+    figures,
+    fitted,
+    predictions,
+    shift_results,
+    unknowns,
+)
 from jaxph._models.piecewise_form.nesting import Candidate, is_nested
 from jaxph._models.piecewise_form.problems import Problems
 from jaxph._models.piecewise_form.relative_risks import relative_risks
@@ -32,6 +39,7 @@ class PiecewiseForm(Form):
 
     Beyond the engine's arrays, the basis has the whitening "transform" and its "null" vectors, the
     "free" effects, the "active" causes, the "exposed" cells, the "shift" and the levels "seen".
+    It may lack the "alias" and "exposure" of `unknowns`.
     """
 
     ratio_name = "hazard ratio"
@@ -57,6 +65,7 @@ class PiecewiseForm(Form):
     def solve(
         self, rows: Arrays, basis: Arrays, solver: Solver, start: np.ndarray | None = None
     ) -> Estimates:
+        plain, is_refit = rows, "transform" in basis
         problems, basis = self.problems, self.problems.completed(rows, basis)
         rows = problems.whitened(rows, basis)
         if self.layout.plan.estimated:
@@ -67,7 +76,11 @@ class PiecewiseForm(Form):
             basis = {**basis, "shift": search.lattice.sizes(best)}
         problem = problems.at_shifts(rows, basis, start)
         basis = {**basis, "origin": problem.start}
-        return problems.settled(rows, diagnose(self, solver._solve(problem), problem.free, basis))
+        solution = solver._solve(problem)
+        estimates = problems.settled(rows, diagnose(self, solution, problem.free, basis))
+        if is_refit:
+            return estimates
+        return unknowns.with_unknowns(self.layout, plain, estimates, solution, problem.free)
 
     def natural(
         self, eliminated: np.ndarray, theta: np.ndarray, basis: Arrays
@@ -121,8 +134,7 @@ class PiecewiseForm(Form):
         hazards = set(terms[:m])
         of_effects = [term for term in unbounded if term not in hazards]
         notes = super().notes(estimates, of_effects)
-        empty = terms[:m][(estimates.params[0, :m] == -np.inf) & estimates.basis["present"][0, :m]]
-        if len(empty):
+        if len(empty := terms[:m][unknowns.empty_cells(self.layout, estimates)[0]]):
             notes.append(
                 f"The hazard is 0 in {counted(len(empty), 'interval')} with no events: "
                 f"{listing(empty)}. Each counts as a parameter, and the other estimates hold."
@@ -132,8 +144,8 @@ class PiecewiseForm(Form):
         return notes + shift_results.notes(self.layout, estimates.basis)
 
     def _subjects(self, fit: Fit, table: Table) -> Subjects:
-        basis = fit._estimates.basis
-        return Subjects.of(self.layout, basis, new_rows(self.layout, basis, table))
+        rows = new_rows(self.layout, fit._estimates.basis, table)
+        return Subjects.of(self.layout, fit._estimates, rows)
 
     def quantity(self, fit: Fit, table: Table, kind: str, **options: Any) -> Quantity:
         return predictions.predict(self._subjects(fit, table), table, kind, **options)
@@ -141,7 +153,7 @@ class PiecewiseForm(Form):
     def quantiles(
         self, fit: Fit, table: Table, p: np.ndarray, kind: str, ever: bool, start: Any
     ) -> Quantity:
-        return predictions.quantiles(self._subjects(fit, table), table, p, kind, ever)
+        return predictions.quantiles(self._subjects(fit, table), table, p, kind, ever, start)
 
     def life_table(self, fit: Fit, table: Table, times: Any, without: Any) -> Quantity:
         return predictions.life_table(self._subjects(fit, table), table, times, without)
@@ -149,7 +161,7 @@ class PiecewiseForm(Form):
     def residuals(self, rows: Arrays, estimates: Estimates, kind: str) -> dict[Any, np.ndarray]:
         return fitted.residuals(self.layout, rows, estimates, kind)
 
-    def simulator(self, rows: Arrays, estimates: Estimates) -> draws.Draw:
+    def simulator(self, rows: Arrays, estimates: Estimates) -> Draw:
         return draws.simulator(self.layout, rows, estimates)
 
     def rows_to_simulate(self, table: Table, estimates: Estimates) -> Arrays:
@@ -176,7 +188,11 @@ class PiecewiseForm(Form):
         layout = self.layout
         needs_rows = layout.design.terms.columns or layout.strata.columns or layout.plan.levels
         kinds = self.figure_kinds_for_new(fit) if fit._sample or not needs_rows else []
-        return kinds + ["shifts"] * bool(fit._estimates.basis["movable"].any())
+        if terms_in_time(
+            layout.outcome, layout.design, layout.placing_columns, layout.chained == 1
+        ):
+            kinds = []
+        return kinds + ["shifts"] * shift_results.has_profile(fit)
 
     def figure_kinds_for_new(self, fit: Fit) -> list[str]:
         return ["incidence", "hazard", "survival"] if self.layout.causes else figures.KINDS
@@ -186,7 +202,8 @@ class PiecewiseForm(Form):
         tables = term_tables(fit, fit.summary(level)[is_effect], level) if is_effect.any() else {}
         shifts = shift_results.shift_table(self.problems, fit, level, self.saved_profile)
         if shifts is not None and self.layout.plan.estimated:
-            tables[f"Shifts (positive is later), with {level * 100:g}% profile intervals"] = shifts
+            title = f"Shifts (positive is later), with {level * 100:g}% profile intervals"
+            tables[title + shift_results.caveat(fit)] = shifts
         elif shifts is not None:
             tables["Fixed shifts (positive is later)"] = shifts.drop(columns=["lower", "upper"])
         where = " where all covariates are 0" * bool(is_effect.any())
@@ -208,10 +225,12 @@ class PiecewiseForm(Form):
         masks |= {"seen": (layout.design.n_levels,), "seen_stratum": (len(layout.strata),)}
         check_arrays(basis, "b", {**masks, "seen_shift": places, "movable": places})
         check_arrays(basis, "b", {"fixed": (len(self.terms),)})
+        optional = {"alias": estimates.theta.shape[1:], "exposure": (2, layout.n_hazards)}
+        check_arrays(basis, "f", {name: optional[name] for name in optional.keys() & basis})
 
     def state(self, fit: Fit) -> dict[str, Any]:
         profile = None
-        if fit._estimates.basis["movable"].any():
+        if shift_results.has_profile(fit):
             traced = shift_results.profile(self.problems, fit, 0.95, self.saved_profile)
             profile = {name: values.to_numpy() for name, values in traced.items()}
         return {**self.layout.state(), "shift_profile": profile}
@@ -231,6 +250,14 @@ class PiecewiseForm(Form):
         columns |= {"start": edges[interval], "end": edges[interval + 1]}
         with np.errstate(over="ignore"):
             hazard, lower, upper = np.exp(logs[["estimate", "lower", "upper"]].to_numpy().T)
+            if (empty := unknowns.empty_cells(layout, fit._estimates)[0, terms]).any():
+                params = np.stack(unknowns.with_events(layout, fit._estimates, most_events(level)))
+                parts = np.hsplit(params, fit._estimates.eliminated.shape[1:])
+                here, there = np.exp(
+                    self.natural(parts[0], parts[1], fit._estimates.basis)[0][:, terms]
+                )
+                limit = np.where(unknowns.differ(here, there, 1e-4), np.nan, here)
+                lower, upper = np.where(empty, 0.0, lower), np.where(empty, limit, upper)
         columns |= {"estimate": hazard, "std_error": hazard * logs["std_error"].to_numpy()}
         return beside_keys(layout.strata.keys(stratum), {**columns, "lower": lower, "upper": upper})
 

@@ -15,7 +15,7 @@ from jaxph._models.piecewise_form.cells import cover, locate_records, locate_tab
 from jaxph._models.piecewise_form.effects import Effects
 from jaxph._models.piecewise_form.strata import Strata
 from jaxph._models.piecewise_form.timeline import Timeline
-from jaxph._models.shifting.plan import ShiftPlan, row_shifts
+from jaxph._models.shifting.plan import ShiftPlan, row_shifts, shift_columns
 from jaxph._solvers.shapes import Arrays
 
 
@@ -34,6 +34,8 @@ class Layout:
     effects: Effects
     causes: list[Level] | None
     censored: Level
+    # The share of records that continue another, where a term reads their entry.
+    chained: float = 0.0
 
     def __post_init__(self) -> None:
         remedy = "Use fewer strata or intervals; a column of IDs cannot be a stratum."
@@ -67,6 +69,11 @@ class Layout:
     def cause_labels(self) -> list[Any]:
         """The causes as results show them."""
         return [None] if self.causes is None else self.causes
+
+    @property
+    def placing_columns(self) -> list[str]:
+        """The columns that choose a row's baseline or move it."""
+        return [*self.strata.columns, *shift_columns(self.plan.shift)]
 
     def names(self) -> tuple[list[str], list[str]]:
         """Each term's name, and the name of its source in the formula."""
@@ -110,4 +117,5 @@ class Layout:
             "breaks": self.own.edges,
             "causes": self.causes,
             "censored": self.censored,
+            "chained": self.chained,
         }

@@ -2,7 +2,7 @@
 
 from abc import abstractmethod
 from collections.abc import Mapping, Sequence
-from dataclasses import asdict
+from dataclasses import asdict, replace
 from typing import Any
 
 import numpy as np
@@ -20,6 +20,7 @@ from jaxph._inference.fit import Fit
 from jaxph._inference.model import Model
 from jaxph._inference.sample import Weighting
 from jaxph._limits import check_limit
+from jaxph._models.hazard_draws import chained, terms_in_time
 from jaxph._models.piecewise_form.breaks import (
     checked_breaks,
     choose_breaks,
@@ -140,8 +141,10 @@ class PiecewiseModel(Model):
         rows = table.compact(rows)
         layout, covariates, basis = self._lay_out(table, own, censored, causes)
         rows |= covariates
-        if causes and table.groups is not None and not is_table:
+        if causes and not is_table:
             basis["active"] = np.column_stack([table.total(e) > 0 for e in rows["events"]])
+        if not is_table and terms_in_time(layout.outcome, layout.design, split=True):
+            layout = replace(layout, chained=chained(rows))
         basis["present"] = _present(layout, basis)
         problems = checked_problems(layout, table, rows)
         return PiecewiseForm(problems), rows, basis
@@ -175,6 +178,7 @@ class PiecewiseModel(Model):
             self._effects(len(causes or [None]), len(design.names)),
             causes,
             state["censored"],
+            float(state.get("chained", 0)),
         )
         return PiecewiseForm(Problems(layout), state["shift_profile"])
 

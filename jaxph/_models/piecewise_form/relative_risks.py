@@ -21,7 +21,7 @@ def relative_risks(
     """
     basis = estimates.basis
     rows = new_rows(layout, basis, table)
-    subjects = Subjects.of(layout, basis, rows)
+    subjects = Subjects.of(layout, estimates, rows)
     row = np.arange(len(table))
     alike = _first_alike(np.vstack([subjects.stratum, basis["shift"][0][rows["shifted"]]]))
     origin = _first_alike(subjects.stratum[None])

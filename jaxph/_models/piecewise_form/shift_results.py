@@ -63,6 +63,18 @@ def notes(layout: Layout, basis: Arrays) -> list[str]:
     return found
 
 
+def has_profile(fit: "Fit") -> bool:
+    """Whether there are estimated shifts, and a true likelihood to profile them on."""
+    return bool(fit._estimates.basis["movable"].any()) and not fit._weighting.is_survey
+
+
+def caveat(fit: "Fit") -> str:
+    """What a heading must add about the shifts' intervals."""
+    if fit._weighting.is_survey:
+        return " (none under survey weights: use bootstrap)"
+    return " (model-based, not robust or clustered)" * fit._weighting.is_sandwich
+
+
 def profile(problems: Problems, fit: "Fit", level: float, saved: Arrays | None) -> pd.DataFrame:
     """The columns `place, shift, deviance`, with the limits at `level` located."""
     known, basis = PROFILES.setdefault(fit, {}), fit._estimates.basis
@@ -92,7 +104,7 @@ def shift_table(
     places = np.flatnonzero(basis["movable"][0] if plan.estimated else ~np.isnan(plan.given))
     table = plan.keys.iloc[places].reset_index(drop=True)
     table = table.assign(estimate=basis["shift"][0, places], lower=np.nan, upper=np.nan)
-    if plan.estimated and len(places) and not fit._weighting.is_survey:
+    if has_profile(fit):
         traced = profile(problems, fit, level, saved)
         table[["lower", "upper"]] = [limits(problems.layout, traced, int(j), level) for j in places]
     return table
@@ -102,6 +114,8 @@ def profile_table(problems: Problems, fit: "Fit", saved: Arrays | None) -> pd.Da
     """`column, level, shift, loglik, deviance`, the last being twice the fall from the best."""
     if not problems.layout.plan.estimated:
         raise DataError("Only estimated shifts have a profile. Use shift=Shift(columns).")
+    if fit._weighting.is_survey:
+        raise DataError("A shift's profile does not hold under survey weights. Use bootstrap().")
     traced = profile(problems, fit, 0.95, saved)
     table = problems.layout.plan.keys.iloc[traced["place"]].reset_index(drop=True)
     loglik = fit.loglik - traced["deviance"] / 2

@@ -1,7 +1,7 @@
 """The rows to predict for, placed in a fit's strata and on its baseline's time scale."""
 
 from collections.abc import Callable, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -10,8 +10,11 @@ import pandas as pd
 from jaxph._data.notes import warn
 from jaxph._data.table import Table
 from jaxph._errors import DataError, listing, suggestion
+from jaxph._inference.estimates import Estimates
 from jaxph._inference.quantities import Output, Quantity
 from jaxph._inference.whiten import undetermined
+from jaxph._models.hazard_draws import refuse_terms_in_time
+from jaxph._models.piecewise_form import unknowns
 from jaxph._models.piecewise_form.layout import Layout
 from jaxph._models.piecewise_form.timeline import FAR
 from jaxph._models.shifting.plan import row_shifts
@@ -22,6 +25,12 @@ def new_rows(layout: Layout, basis: Arrays, table: Table) -> Arrays:
     """The design, strata and places among the shifts of rows that were not fitted."""
     x = layout.design.matrix(table, basis["seen"][0])
     x[:, undetermined(x.T, basis["null"][0], table.index)] = np.nan
+    unplaced = basis["aliased"][:, layout.effect_terms] & basis.get("free", True)
+    if "alias" not in basis and unplaced.any():
+        warn(
+            "This fit does not record what its aliased terms depend on, so they are taken as 0. "
+            "That is right only for rows like those fitted. To have it checked, fit again."
+        )
     return {
         "x": x,
         "stratum": layout.strata.match(table, basis["seen_stratum"][0]),
@@ -39,16 +48,27 @@ class Subjects:
     """`x` is the whitened design (row, column)."""
 
     layout: Layout
-    basis: Arrays
+    estimates: Estimates
     x: np.ndarray
     stratum: np.ndarray
     shift: np.ndarray
 
     @classmethod
-    def of(cls, layout: Layout, basis: Arrays, rows: Arrays) -> "Subjects":
+    def of(cls, layout: Layout, estimates: Estimates, rows: Arrays) -> "Subjects":
         """From `new_rows`, or from fitted rows without the fit's axis."""
-        shift = row_shifts(basis["shift"], rows["shifted"][None])[0]
-        return cls(layout, basis, rows["x"].T @ basis["transform"][0], rows["stratum"], shift)
+        shift = row_shifts(estimates.basis["shift"], rows["shifted"][None])[0]
+        x = rows["x"].T @ estimates.basis["transform"][0]
+        return cls(layout, estimates, x, rows["stratum"], shift)
+
+    @property
+    def basis(self) -> Arrays:
+        """The fit's basis."""
+        return self.estimates.basis
+
+    def check_fixed(self) -> None:
+        """Refuse to follow the subjects through time if their terms move with it."""
+        layout = self.layout
+        refuse_terms_in_time(layout.outcome, layout.design, layout.placing_columns, layout.chained)
 
     def kept(self, without: Any) -> np.ndarray:
         """Which causes are in force."""
@@ -131,4 +151,13 @@ class Subjects:
                 "prediction, or by the first of times= in a life table."
             )
         points = {"x": self.x[row], **points} if "x" not in points else points
-        return Quantity(function, points, labels, outputs, shared, subsets, subset, unknown)
+        quantity = Quantity(function, points, labels, outputs, shared, subsets, subset)
+        if (void := unknowns.aliased(quantity, self.estimates)).any():
+            warn(
+                "Some results are NaN: they depend on an aliased term, which the fitted rows "
+                "cannot tell from the baseline."
+            )
+        if unknown is not None:
+            void |= unknown.reshape(len(void), -1)
+        one_event = unknowns.one_event(layout, quantity, self.estimates)
+        return replace(quantity, unknown=void, one_event=one_event)
