@@ -1,6 +1,7 @@
 """The exceptions and the warning that jaxph raises."""
 
 import difflib
+import re
 from collections.abc import Iterable
 from numbers import Integral, Real
 
@@ -25,6 +26,16 @@ def suggestion(name: object, known: Iterable[object], noun: str = "choices") -> 
     if close:
         return f"Did you mean {folded[close[0]]!r}?"
     return f"The {noun} are {listing(map(repr, names), 12)}."
+
+
+def find_term(name: object, known: Iterable[str], noun: str = "term") -> str:
+    """The one of `known` that `name` means, with any spacing and with or without backticks."""
+    names = list(dict.fromkeys(known))
+    for ignored in ("", r"\s", r"[\s`]") if isinstance(name, str) else ():
+        wanted = re.sub(ignored, "", str(name))
+        if len(found := [n for n in names if re.sub(ignored, "", n) == wanted]) == 1:
+            return found[0]
+    raise DataError(f"There is no {noun} {name!r}. {suggestion(name, names, noun + 's')}")
 
 
 def listing(items: Iterable[object], most: int = 5) -> str:

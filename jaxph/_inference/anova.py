@@ -60,6 +60,8 @@ def _test(first: Fit, second: Fit, place: int, largest: Fit) -> tuple[float, flo
     if df == 0:
         return statistic, 0, np.nan
     if "df_t" in larger._estimates.statistics:
+        if not (largest.df_resid and largest.deviance):
+            return np.nan, df, np.nan
         ratio = (smaller.deviance - larger.deviance) / df / (largest.deviance / largest.df_resid)
         return ratio, df, upper_tail(ratio, df, largest.df_resid)
     if nesting == "boundary":

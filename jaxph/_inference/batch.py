@@ -33,11 +33,13 @@ def described(form: Form, rows: Arrays, estimates: Estimates, weighting: Weighti
         n_rows = (weight > 0 if weighting.is_survey else weight).sum(axis=-1).astype(np.float64)
         found = {"n_rows": n_rows, **form.statistics(rows, estimates)}
         estimates = with_statistics(estimates, found, weighting)
-        if weighting.is_sandwich:
-            return with_sandwich(form, rows, estimates, weighting)
+        core = estimates.core
         if "dispersion" in found:
-            return replace(estimates, core=estimates.core * found["dispersion"][:, None, None])
-    return estimates
+            core = core * found["dispersion"][:, None, None]
+        if not weighting.is_sandwich:
+            return replace(estimates, core=core)
+        basis = {**estimates.basis, "model_core": core, "model_own": estimates.own}
+        return replace(with_sandwich(form, rows, estimates, weighting), basis=basis)
 
 
 def with_statistics(estimates: Estimates, found: Arrays, weighting: Weighting) -> Estimates:
@@ -51,7 +53,8 @@ def with_statistics(estimates: Estimates, found: Arrays, weighting: Weighting) -
     if cells is not None and weighting.is_survey:
         cells = found["n_rows"]
     if cells is not None:
-        found["df_resid"] = cells - (n_terms if "dispersion" in found else found["n_params"])
+        spent = n_terms if "dispersion" in found else found["n_params"]
+        found["df_resid"] = np.maximum(cells - spent, 0)
     if found.pop("student", False):
         found["df_t"] = found["df_resid"]
     if "loglik" in found and not weighting.is_survey:

@@ -12,6 +12,7 @@ import numpy as np
 import pandas as pd
 
 from jaxph import _limits
+from jaxph._data.notes import warn
 from jaxph._errors import (
     ConvergenceError,
     DataError,
@@ -19,21 +20,26 @@ from jaxph._errors import (
     check_choice,
     check_count,
     counted,
+    find_term,
 )
 from jaxph._inference.bootstrap_intervals import METHODS, acceleration, intervals
+from jaxph._inference.cautions import dispersion_notes
 from jaxph._inference.delta import Flattened
 from jaxph._inference.quantities import replicate_values
 from jaxph._inference.refits import Refits, Reweighted, Simulated, refit
 from jaxph._inference.resampling import Units
+from jaxph._inference.scales import SCALES, on_scales
 from jaxph._inference.terms import with_ratios
 from jaxph._limits import check_limit
 from jaxph._report.document import Displayed, Document
 from jaxph._solvers.settings import own_settings
+from jaxph._solvers.shapes import Arrays
 
 if TYPE_CHECKING:
     from jaxph._inference.fit import Fit
 
 _MOST_JACKKNIFE_UNITS = 2_000
+_LINE = np.array([[-np.inf], [np.inf]])
 
 
 def run_bootstrap(
@@ -52,7 +58,7 @@ def run_bootstrap(
     check_limit(size, _limits.DESIGN_CELLS, "Replicates times terms", "Ask for fewer.")
     sample, weighting = fit._rows("A bootstrap"), fit._weighting
     if kind is None:
-        usual = "row" if weighting.is_survey else fit._form.default_bootstrap
+        usual = "row" if weighting.is_sandwich else fit._form.default_bootstrap
         kind = usual if weighting.cluster is None else "cluster"
     kind = {"rows": "row", "clusters": "cluster"}.get(kind, kind)
     check_choice("kind", kind, ("row", "cluster", "parametric"))
@@ -102,7 +108,15 @@ class Bootstrap(Displayed):
             "had an infinite term, as where a level or interval drew no events. Such values "
             "count in the intervals, and not in the standard errors.": infinite,
         }
-        return [f"{counted(count, 'replicate')} {text}" for text, count in notes.items() if count]
+        found = [f"{counted(count, 'replicate')} {text}" for text, count in notes.items() if count]
+        fit, narrow = self._fit, "so its intervals may be too narrow"
+        if fit._weighting.cluster is not None and self._kind != "cluster":
+            found.append(f"This bootstrap ignores the clusters, {narrow}. Use kind='cluster'.")
+        elif self._kind == "parametric" and fit._weighting.robust:
+            found.append(f"A parametric bootstrap ignores robust=True, {narrow}. Use kind='row'.")
+        elif self._kind == "parametric":
+            found += dispersion_notes(fit._form, fit._estimates, "Use kind='row'.")
+        return found
 
     def summary(self, level: float = 0.95, *, method: str = "percentile") -> pd.DataFrame:
         """Each term's `estimate, std_error, lower, upper, bias`, and its ratio if any."""
@@ -110,6 +124,13 @@ class Bootstrap(Displayed):
         columns = self._intervals(
             fit.params.to_numpy(), lambda refits: refits.terms[:, fit._shown], level, method
         )
+        scales = [fit._form.scales[i] for i in fit._shown]
+        ends = on_scales("from_line", scales, np.tile(_LINE, len(scales)))
+        # A fixed term does not vary, and a shift may well be the same in every replicate.
+        held = fit._estimates.basis.get("fixed", np.zeros((1, len(fit._form.terms)), dtype=bool))
+        columns = _within(columns, ends)
+        stuck = _no_width(columns) & ~held[0, fit._shown]
+        columns = _widened(columns, stuck, *fit.summary(level)[["lower", "upper"]].to_numpy().T)
         has_ratio = [fit._form.has_ratio[i] for i in fit._shown]
         return pd.DataFrame(with_ratios(columns, has_ratio), fit._index)
 
@@ -126,7 +147,8 @@ class Bootstrap(Displayed):
     ) -> pd.DataFrame:
         """`Fit.predict` with bootstrap intervals."""
         fit, options = self._fit, {"times": times, "start": start, "without": without}
-        frame = fit.predict(new, kind, **options)
+        quantity = fit._quantity(new, kind, **options)
+        frame = fit._with_intervals(quantity, level)
         size = float(len(frame)) * len(self._refits.failed)
         check_limit(size, _limits.DESIGN_CELLS, "Predictions times replicates", "Ask for fewer.")
 
@@ -137,13 +159,19 @@ class Bootstrap(Displayed):
                 like = replace(fit._estimates, basis={**fit._estimates.basis, **basis})
                 # The notes count the replicates that cannot give a prediction.
                 with warnings.catch_warnings(action="ignore", category=DataWarning):
-                    quantity = fit._with(like)._quantity(new, kind, **options)
-                values[members] = replicate_values(quantity, refits.params[members])
+                    theirs = fit._with(like)._quantity(new, kind, **options)
+                values[members] = replicate_values(theirs, refits.params[members])
             return values
 
-        return frame.assign(
-            **self._intervals(frame["estimate"].to_numpy(), predictions, level, method)
-        )
+        estimate, lower, upper = frame[["estimate", "lower", "upper"]].to_numpy().T
+        output = next(iter(quantity.outputs.values()))
+        with np.errstate(all="ignore"):
+            ends = SCALES[output.scale].from_line(np.tile(_LINE, len(frame)))
+            ends = np.sort([(output.then or np.asarray)(end) for end in ends], axis=0)
+        columns = _within(self._intervals(estimate, predictions, level, method), ends)
+        # Where there were no events, no resample has any.
+        stuck = (_no_width(columns) | (estimate == ends).any(axis=0)) & (lower != upper)
+        return frame.assign(**_widened(columns, stuck, lower, upper))
 
     def apply(
         self, fn: Callable[[Any], Any], *, level: float = 0.95, method: str = "percentile"
@@ -165,13 +193,15 @@ class Bootstrap(Displayed):
 
         with own_settings():
             estimate = np.asarray(one(fit.params.to_numpy()))
-            return pd.DataFrame(self._intervals(estimate, results, level, method), function.labels)
+            columns = self._intervals(estimate, results, level, method)
+        stuck = _no_width(columns) & np.isinf(fit._terms.values).any()
+        return pd.DataFrame(_widened(columns, stuck, np.nan, np.nan), function.labels)
 
     def plot(self, term: str | None = None, ax: Any = None) -> Any:
         """The distribution of a term, by default the last; returns the axes."""
         from jaxph._report.plots.estimates import distribution
 
-        term = self._fit._index[-1] if term is None else term
+        term = self._fit._index[-1] if term is None else find_term(term, self._fit._index)
         values = self._refits.terms[~self._refits.failed, self._fit._position(term)]
         row = self.summary().loc[term]
         return distribution(values, row["estimate"], (row["lower"], row["upper"]), term, ax)
@@ -214,6 +244,27 @@ class Bootstrap(Displayed):
             chosen = generator.choice(chosen, _MOST_JACKKNIFE_UNITS, replace=False)
         refits = refit(fit, sample, Reweighted(units.less_one), chosen, label="Jackknife")
         return refits, units.repeats[chosen] * (len(units.repeats) / len(chosen))
+
+
+def _within(columns: Arrays, ends: np.ndarray) -> Arrays:
+    """`columns` with limits cut to the quantity's range, which basic intervals can leave."""
+    low, high = np.fmax(ends[0], -np.inf), np.fmin(ends[1], np.inf)
+    return {**columns, **{name: np.clip(columns[name], low, high) for name in ("lower", "upper")}}
+
+
+def _no_width(columns: Arrays) -> np.ndarray:
+    return np.isclose(columns["lower"], columns["upper"], rtol=1e-10, atol=0)
+
+
+def _widened(columns: Arrays, stuck: np.ndarray, lower: Any, upper: Any) -> Arrays:
+    """`columns` with the fit's own limits where the replicates are `stuck` at one value."""
+    if stuck.any():
+        warn(
+            f"The replicates show no spread in {counted(stuck.sum(), 'result')}, as where there "
+            "are no events. The limits there are the fit's own, or NaN."
+        )
+    own = {"std_error": np.nan, "lower": lower, "upper": upper}
+    return {**columns, **{name: np.where(stuck, v, columns[name]) for name, v in own.items()}}
 
 
 def _alike(refits: Refits) -> list[np.ndarray]:

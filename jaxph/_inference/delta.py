@@ -10,9 +10,9 @@ import numpy as np
 import pandas as pd
 from jax import Array
 
-from jaxph._errors import DataError, suggestion
+from jaxph._errors import DataError, find_term
 from jaxph._inference.scales import critical_value, two_sided_p
-from jaxph._inference.terms import natural_covariance
+from jaxph._inference.terms import natural_covariance, term_values, vanishes
 from jaxph._report.document import Displayed, Document
 from jaxph._solvers.settings import own_settings
 
@@ -50,11 +50,16 @@ class Flattened:
         self.shape: tuple[int, ...] | None = None
 
     def __call__(self, terms: dict[str, Any]) -> Array:
+        argument = self._fit._form.as_argument(terms)
         try:
-            result = self._fn(self._fit._form.as_argument(terms))
+            result = self._fn(argument)
         except KeyError as error:
-            offer = suggestion(error.args[0] if error.args else "", terms, "terms")
-            raise DataError(f"There is no term {error}. {offer}") from error
+            # The function gets a plain dict, which JAX can map over, so a spelling is added to it.
+            name = error.args[0] if error.args else ""
+            term = find_term(name, self._fit._index)
+            if argument is not terms or name in terms:
+                raise DataError(f"The function looked up {error} where there is none.") from error
+            return self({**terms, name: terms[term]})
         except (jax.errors.TracerArrayConversionError, jax.errors.ConcretizationTypeError) as error:
             raise DataError("Write the function with jax.numpy, not NumPy or math.") from error
         if not isinstance(result, Mapping):
@@ -105,6 +110,10 @@ def delta_method(fit: "Fit", fn: Callable[[Any], Any], level: float) -> Derived:
     with np.errstate(all="ignore"):
         cov = slopes @ np.nan_to_num(inner) @ slopes.T
         void = (slopes[:, np.isnan(inner.diagonal())] != 0).any(axis=1) | ~np.isfinite(value)
+        if (plain := fit._estimates.model_based) is not None:
+            terms = term_values(fit._form, plain)
+            inner = np.nan_to_num(natural_covariance(fit._form, plain, terms, fit._shown[used]))
+            void |= vanishes(*(abs(c.diagonal()) ** 0.5 for c in (cov, slopes @ inner @ slopes.T)))
         cov[void], cov[:, void] = np.nan, np.nan
         error = np.sqrt(np.maximum(cov.diagonal(), 0))
         columns = {

@@ -59,7 +59,8 @@ def _statistics(fit: "Fit", found: dict[str, float]) -> list[str]:
         line = f"Deviance {max(known['deviance'], 0):.3f} on {df:,.10g} df"
         if df > 0 and known.get("tests_fit") and not fit._weighting.is_survey:
             p = upper_tail(known["deviance"], df)
-            line += " (p < 0.0001)" if p < 1e-4 else f" (p = {p:.4f})"
+            caveat = ", ignoring robust and clustered errors" * fit._weighting.is_sandwich
+            line += f" (p < 0.0001{caveat})" if p < 1e-4 else f" (p = {p:.4f}{caveat})"
         lines.append(line + (f", Pearson {known['pearson']:.3f}" if "pearson" in known else ""))
     return lines
 

@@ -1,7 +1,7 @@
 """The results of a batch of fits, as arrays in the solver's own coordinates."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass, field, fields
+from dataclasses import dataclass, field, fields, replace
 from enum import IntEnum
 from typing import Any
 
@@ -82,6 +82,15 @@ class Estimates:
     def student_df(self) -> float | None:
         """One fit's degrees of freedom for t intervals; None where they are normal."""
         return self.statistics["df_t"][0] if "df_t" in self.statistics else None
+
+    @property
+    def model_based(self) -> "Estimates | None":
+        """Where the covariance is a sandwich, the same estimates with the model's own."""
+        basis = dict(self.basis)
+        if "model_core" not in basis:
+            return None
+        core, own = basis.pop("model_core"), basis.pop("model_own")
+        return replace(self, core=core, own=own, sandwich={}, basis=basis)
 
     def take(self, which: Any) -> "Estimates":
         """The fits `which`: an index array, a list or a slice."""

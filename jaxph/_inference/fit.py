@@ -10,10 +10,12 @@ import numpy as np
 import pandas as pd
 
 from jaxph._data.frames import names_of
+from jaxph._data.notes import warn
 from jaxph._data.table import new_table
-from jaxph._errors import DataError, listing, suggestion
+from jaxph._errors import DataError, find_term, listing
 from jaxph._inference import display, hypotheses
 from jaxph._inference.bootstrap import Bootstrap, run_bootstrap
+from jaxph._inference.cautions import WIDER_INTERVALS, dispersion_notes, warn_if_ignored
 from jaxph._inference.delta import Derived, delta_method
 from jaxph._inference.estimates import STATUS_NAMES, Estimates, Status
 from jaxph._inference.form import Form
@@ -23,13 +25,15 @@ from jaxph._inference.sample import Sample, Weighting
 from jaxph._inference.saving import save_fit
 from jaxph._inference.scales import on_scales
 from jaxph._inference.simulation import simulate
-from jaxph._inference.terms import Terms, natural_covariance, summary_columns, term_values
+from jaxph._inference.terms import Terms, natural_covariance, summary_columns, term_values, vanishes
 from jaxph._report.atomic import write_atomically
 from jaxph._report.document import Displayed, Document
 from jaxph._solvers.problem import Solver
 
 if TYPE_CHECKING:
     from jaxph._inference.model import Model
+
+_EXACT = "rows that are fitted exactly, or lie in one cluster, show a sandwich no spread"
 
 
 class _Statistic:
@@ -99,7 +103,12 @@ class Fit(Displayed):
             )
         if self._estimates.status[0] == Status.STOPPED:
             notes.append("Adam stopped short of a maximum, so standard errors are not reliable.")
-        return notes + self._form.notes(self._estimates, terms[self._terms.unbounded[0]].tolist())
+        notes += self._form.notes(self._estimates, terms[self._terms.unbounded[0]].tolist())
+        if len(unmeasured := terms[self._terms.unmeasured[0]]):
+            notes.append(f"There is no standard error for {listing(unmeasured, 10)}: {_EXACT}.")
+        if not self._weighting.is_sandwich:
+            notes += dispersion_notes(self._form, self._estimates, WIDER_INTERVALS)
+        return notes
 
     @property
     def params(self) -> pd.Series:
@@ -143,7 +152,7 @@ class Fit(Displayed):
         to that time, and `without` removes one or more causes.
         """
         quantity = self._quantity(new, kind, times=times, start=start, without=without)
-        return with_intervals(quantity, self._estimates, level)
+        return self._with_intervals(quantity, level)
 
     def quantile(
         self,
@@ -164,7 +173,7 @@ class Fit(Displayed):
         if not ((shares > 0) & (shares < 1)).all():
             raise DataError(f"p must lie between 0 and 1, such as 0.5, not {p!r}.")
         quantity = self._form.quantiles(self, new_table(new), shares, kind, bool(ever), start)
-        return with_intervals(quantity, self._estimates, level)
+        return self._with_intervals(quantity, level)
 
     def life_table(
         self, new: Any = None, *, times: Any = None, without: Any = None, level: float = 0.95
@@ -172,7 +181,7 @@ class Fit(Displayed):
         """A row for each row of `new` and each interval between `times`, by default the breaks."""
         bounds = None if times is None else as_times(times, "times")
         quantity = self._form.life_table(self, new_table(new), bounds, without)
-        return with_intervals(quantity, self._estimates, level)
+        return self._with_intervals(quantity, level)
 
     def life_expectancy(
         self, new: Any = None, *, ages: Any = None, level: float = 0.95
@@ -216,8 +225,8 @@ class Fit(Displayed):
     ) -> Bootstrap:
         """Fit `n` resamples, drawn by "row", by "cluster" or from the fit ("parametric").
 
-        The default is by cluster if the fit has clusters, parametric for a table of intervals,
-        and otherwise by row.
+        The default is by cluster if the fit has clusters, parametric for a table of intervals
+        with model-based errors, and otherwise by row.
         """
         return run_bootstrap(self, n, seed, kind, executor, progress)
 
@@ -241,18 +250,22 @@ class Fit(Displayed):
         wild = refit if wild is None else wild
         how = {"refit": refit, "resample": resample, "wild": wild, "level": level}
         running = {"executor": executor, "progress": progress}
-        return self._form.extra("q_test", self, n=n, seed=seed, **how, **running)
+        result = self._form.extra("q_test", self, n=n, seed=seed, **how, **running)
+        warn_if_ignored(self._weighting, "The Q test")
+        return result
 
     def overdispersion_test(self) -> pd.Series:
         """The likelihood-ratio test of a Poisson model against the negative binomial."""
-        return self._form.extra("overdispersion_test", self)
+        result = self._form.extra("overdispersion_test", self)
+        warn_if_ignored(self._weighting, "This likelihood-ratio test")
+        return result
 
     def annual_change(self, time: str, new: Any = None, *, level: float = 0.95) -> pd.DataFrame:
         """The percent change in the rate per unit of `time`, overall or at each row of `new`."""
         if new is None:
             return hypotheses.percent_change(self, time, level)
         quantity = self._form.extra("rate_changes", self, table=new_table(new), time=time)
-        return with_intervals(quantity, self._estimates, level)
+        return self._with_intervals(quantity, level)
 
     def standardized_rates(
         self,
@@ -275,7 +288,7 @@ class Fit(Displayed):
         options = {"strata": names_of(strata), "standard": standard, "by": names_of(by)}
         options |= {"ages": ages, "per": per, "average": average}
         quantity = self._form.extra("standardized_rates", self, table=new_table(new), **options)
-        return with_intervals(quantity, self._estimates, level)
+        return self._with_intervals(quantity, level)
 
     @property
     def breaks(self) -> list[float] | None:
@@ -289,11 +302,16 @@ class Fit(Displayed):
     @property
     def shifts(self) -> pd.DataFrame | None:
         """Each shift with its 95% profile interval: `column, level, estimate, lower, upper`."""
-        return self._form.extra("shifts", self) if hasattr(self._form, "shifts") else None
+        table = self._form.extra("shifts", self) if hasattr(self._form, "shifts") else None
+        if table is not None and table["lower"].notna().any():
+            warn_if_ignored(self._weighting, "A shift's interval", "bootstrap() uses them.")
+        return table
 
     def shift_profile(self) -> pd.DataFrame:
         """The profile log-likelihood of each estimated shift."""
-        return self._form.extra("shift_profile", self)
+        table = self._form.extra("shift_profile", self)
+        warn_if_ignored(self._weighting, "A profile", "bootstrap() uses them.")
+        return table
 
     def relative_risks(self, new: Any, *, level: float = 0.95) -> pd.DataFrame:
         """Competing risks' tau, gamma, theta, beta and omega for the subgroups in `new`."""
@@ -339,9 +357,7 @@ class Fit(Displayed):
         return pd.Index([self._form.terms[i] for i in self._shown], name="term")
 
     def _position(self, term: str) -> int:
-        if not isinstance(term, str) or term not in self._index:
-            raise DataError(f"There is no term {term!r}. {suggestion(term, self._index, 'terms')}")
-        return self._form.terms.index(term)
+        return self._form.terms.index(find_term(term, self._index))
 
     def _rows(self, purpose: str) -> Sample:
         if self._sample is None:
@@ -359,6 +375,19 @@ class Fit(Displayed):
             given["times"] = as_times(given["times"], "times")
         options = {name: given.get(name) for name in self._form.prediction_options}
         return self._form.quantity(self, new_table(new), kind or self._form.default_kind, **options)
+
+    def _with_intervals(self, quantity: Quantity, level: float) -> pd.DataFrame:
+        frame = with_intervals(quantity, self._estimates, level)
+        if (plain := self._estimates.model_based) is not None:
+            both = frame, with_intervals(quantity, plain, level)
+            for name in quantity.outputs:
+                ends = [
+                    end if name == "estimate" else f"{name}_{end}" for end in ("lower", "upper")
+                ]
+                if (flat := vanishes(*(f[ends[1]] - f[ends[0]] for f in both))).any():
+                    frame.loc[flat, ends] = np.nan
+                    warn(f"Some limits are NaN: {_EXACT}.")
+        return frame
 
     def _with(self, estimates: Estimates) -> "Fit":
         parts = (self._weighting, self._data_notes, self._sample, self._solver)

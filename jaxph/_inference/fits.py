@@ -11,6 +11,7 @@ import pandas as pd
 from jaxph._data.frames import beside_keys
 from jaxph._data.table import Account
 from jaxph._errors import ConvergenceError, DataError, counted, suggestion
+from jaxph._inference.cautions import WIDER_INTERVALS, overdispersed
 from jaxph._inference.estimates import FAILURES, STATUS_NAMES, Estimates
 from jaxph._inference.fit import Fit
 from jaxph._inference.form import Form
@@ -78,7 +79,7 @@ class Fits(Displayed, Mapping[Any, Fit]):
         """Notes on all groups together. `fits[key].notes` are a group's own."""
         notes = self._account.notes(None)
         if self._n_unplaced:
-            notes.append(f"Left out {counted(self._n_unplaced, 'row')} in no group.")
+            notes.insert(0, f"Left out {counted(self._n_unplaced, 'row')} in no group.")
         if len(failed := np.flatnonzero(self._failed)):
             notes.append(
                 f"{counted(len(failed), 'group')} failed; statistics gives each reason. "
@@ -89,11 +90,18 @@ class Fits(Displayed, Mapping[Any, Fit]):
             "an estimate on a limit": STATUS_NAMES[self._estimates.status] == "boundary",
             "an aliased term": (basis["aliased"] & basis["present"]).any(axis=1) & fitted,
         }
-        return notes + [
+        notes += [
             f"In {counted(groups.sum(), 'group')} there is {what}; fits[key].notes names it."
             for what, groups in kinds.items()
             if groups.any()
         ]
+        spread = overdispersed(self._form, self._estimates).sum()
+        if spread and not self._weighting.is_sandwich:
+            notes.append(
+                f"In {counted(spread, 'group')} the data are overdispersed, or the model fits "
+                f"badly, so the intervals are too narrow. {WIDER_INTERVALS}"
+            )
+        return notes
 
     def summary(self, level: float = 0.95) -> pd.DataFrame:
         """The `by` columns, `term`, then each group's summary. A failed group's rows are NaN."""

@@ -42,6 +42,8 @@ class Form(ABC):
     unit_coordinates: ClassVar[bool] = True
     # Whether a direction that is flat from the start means aliased terms.
     finds_aliases: ClassVar[bool] = True
+    # Whether a parameter of the model takes up the spread of the counts.
+    fits_dispersion: ClassVar[bool] = False
     # Where a profile starts for a coordinate that is held at an infinite limit.
     near_limit: ClassVar[float] = -20.0
     # The arrays of `rows` that hold the outcome: fits with the same ones can be compared.
@@ -137,6 +139,10 @@ class Form(ABC):
     def terms_sharing_columns(self, term: int) -> list[str]:
         """The other terms that change with the data columns behind `term`."""
         return []
+
+    def null_entries(self, estimates: Estimates, term: int) -> np.ndarray:
+        """The part that `term` has in each combination of columns that is 0 in every row."""
+        return np.zeros(0)
 
     def as_argument(self, terms: dict[str, Any]) -> Any:
         """The terms' values as a user's function receives them."""

@@ -6,7 +6,8 @@ from typing import TYPE_CHECKING
 import numpy as np
 import pandas as pd
 
-from jaxph._errors import DataError, listing, suggestion
+from jaxph._data.notes import warn
+from jaxph._errors import DataError, find_term, listing
 from jaxph._inference.scales import upper_tail
 from jaxph._inference.terms import natural_covariance
 
@@ -18,12 +19,9 @@ def wald_test(fit: "Fit", names: Sequence[str]) -> pd.Series:
     """`statistic, df, p_value`: a chi-square, or an F where intervals use Student's t."""
     form, estimates = fit._form, fit._estimates
     chosen: set[int] = set()
-    for name in names:
-        found = [i for i in fit._shown if name in (form.terms[i], form.sources[i])]
-        if not found:
-            known = dict.fromkeys(n for i in fit._shown for n in (form.sources[i], form.terms[i]))
-            raise DataError(f"There is no term {name!r}. {suggestion(name, known, 'terms')}")
-        chosen.update(found)
+    known = [name for i in fit._shown for name in (form.sources[i], form.terms[i])]
+    for name in (find_term(name, known) for name in names):
+        chosen.update(i for i in fit._shown if name in (form.terms[i], form.sources[i]))
     which = np.array([i for i in sorted(chosen) if not estimates.basis["aliased"][0, i]], dtype=int)
     if not len(which):
         raise DataError("Name at least one term that is not aliased.")
@@ -57,7 +55,10 @@ def percent_change(fit: "Fit", term: str, level: float) -> pd.DataFrame:
             f"{term!r} also acts through {listing(others)}, so its change is not one number. "
             "Give the rows at which to find it: annual_change(time, new)."
         )
-    summary = fit.summary(level).loc[[term]]
+    summary = fit.summary(level).loc[[fit._form.terms[position]]]
+    if (np.abs(fit._form.null_entries(fit._estimates, position)) > 1e-6).any():
+        warn(f"The result is NaN: the fitted rows cannot tell {term!r} from an aliased term.")
+        summary = summary * np.nan
     change = 100 * np.expm1(summary[["estimate", "lower", "upper"]])
     change.insert(1, "std_error", 100 * summary["ratio"] * summary["std_error"])
     return change.assign(p_value=summary["p_value"])

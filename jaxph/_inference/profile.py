@@ -13,8 +13,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxph._data.notes import warn
 from jaxph._errors import ConvergenceError, DataError
+from jaxph._inference.cautions import warn_if_ignored
 from jaxph._inference.scales import SCALES, critical_value
 from jaxph._solvers.kernel import Kernel, Quadratic, Sweep
 from jaxph._solvers.newton import Newton
@@ -64,16 +64,20 @@ class Pulled(Kernel):
 
 def profile_interval(fit: "Fit", term: int, level: float) -> tuple[float, float]:
     """Where twice the profile log-likelihood has fallen by the chi-square quantile."""
-    form, estimates, name = fit._form, fit._estimates, fit._form.terms[term]
     if fit._weighting.is_survey:
         raise DataError("A profile likelihood does not hold under survey weights. Use summary().")
-    if (own := form.own_profile(fit, term, level)) is not None:
-        return own
+    limits = fit._form.own_profile(fit, term, level) or _searched(fit, term, level)
+    warn_if_ignored(fit._weighting, "A profile", "summary() uses them.")
+    return limits
+
+
+def _searched(fit: "Fit", term: int, level: float) -> tuple[float, float]:
+    # The search steps by the likelihood's own standard errors.
+    fit = fit._with(fit._estimates.model_based or fit._estimates)
+    form, estimates, name = fit._form, fit._estimates, fit._form.terms[term]
     basis = estimates.basis
     if basis["aliased"][0, term] or ("fixed" in basis and basis["fixed"][0, term]):
         raise DataError(f"{name!r} was not estimated: it is aliased or fixed.")
-    if fit._weighting.is_sandwich and fit._sample is not None:
-        warn("A profile ignores robust and clustered errors. summary() uses them.")
     form.check_refit(fit._rows("A profile").batch(), estimates)
     reach, estimate = critical_value(level), fit._terms.values[0, term]
     limits = []

@@ -69,7 +69,7 @@ def refit(
 ) -> Refits:
     """Fit `sample` with the arrays that `vary` gives for each of `replicates`."""
     fit._form.check_refit(sample.batch(), fit._estimates)
-    estimates = replace(fit._estimates, memo={}, sandwich={})
+    estimates = replace(fit._estimates.model_based or fit._estimates, memo={}, sandwich={})
     most = min(fits_per_block(fit._form, {}, len(sample)), _MOST_PER_BLOCK)
     size = 1 << (most.bit_length() - 1)
     parts = [replicates[first : first + size] for first in range(0, len(replicates), size)]

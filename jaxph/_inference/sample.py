@@ -60,6 +60,12 @@ class Weighting:
         if (name := self.survey_weights if self.is_survey else self.weights) is not None:
             rows["weight"] = table.amounts(table[name], name)
             table.leave_out(rows["weight"] == 0, f"in which {name!r} is 0")
+        if self.weights is not None:
+            table.note(
+                rows["weight"] != np.round(rows["weight"]),
+                f"{name!r} is fractional in {{}}, yet weights count as repeated rows. If they are "
+                "sampling weights, standard errors hold only with survey_weights=.",
+            )
         if self.is_survey:  # Their scale means nothing, so each group's have a mean of 1.
             totals = table.total(rows["weight"])
             scales = table.total(table.used) / np.where(totals > 0, totals, 1.0)

@@ -103,6 +103,8 @@ def restore_estimates(state: dict[str, Any]) -> Estimates:
     check_arrays(state, "f", {**numbers, "eliminated": (m,), "own": (m,), "loading": (m, k)})
     if sandwich:
         check_arrays(sandwich, "f", {"cross": (m, k)})
+    if (plain := estimates.model_based) is not None:
+        check_arrays(vars(plain), "f", {"core": (k, k), "own": (m,)})
     check_arrays(state, "i", {"status": (), "n_steps": ()})
     check_arrays(estimates.statistics, "bif", dict.fromkeys(estimates.statistics, ()))
     if not Status.CONVERGED <= estimates.status[0] <= Status.STOPPED:

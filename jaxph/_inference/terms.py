@@ -19,6 +19,12 @@ class Terms(NamedTuple):
     errors: np.ndarray
     jacobian: np.ndarray  # (fit, term, k), with the eliminated parameters following theta
     unbounded: np.ndarray
+    unmeasured: np.ndarray  # where a sandwich gives an error of 0, which is shown as NaN
+
+
+def vanishes(spread: Any, model_based: Any) -> Any:
+    """Where a sandwich's spread is only rounding error, as for rows that are fitted exactly."""
+    return (spread < 1e-5 * model_based) | (np.isnan(model_based) & ~np.isnan(spread))
 
 
 def term_values(form: "Form", estimates: Estimates) -> Terms:
@@ -47,7 +53,13 @@ def term_values(form: "Form", estimates: Estimates) -> Terms:
         values[void] = np.nan
         known = np.isfinite(values) & ~unbounded & ~basis.get("fixed", np.False_)
         errors = np.where(known, np.sqrt(np.maximum(variance, 0)), np.nan)
-    return Terms(values, errors, jacobian, unbounded & ~void)
+        unmeasured = np.zeros_like(known)
+        if (plain := estimates.model_based) is not None:
+            variance = np.einsum("ftk,ftk->ft", jacobian @ plain.core, jacobian)
+            variance[:, :m] += plain.own
+            unmeasured = vanishes(errors, np.sqrt(np.maximum(variance, 0)))
+            errors[unmeasured] = np.nan
+    return Terms(values, errors, jacobian, unbounded & ~void, unmeasured)
 
 
 def limits(

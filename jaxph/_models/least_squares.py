@@ -28,16 +28,11 @@ def _loglik(predictors: tuple[Array, ...], rows: Arrays) -> Array:
     return -0.5 * (rows["y"] - predictors[0]) ** 2
 
 
-def _mean(params: Array, point: Arrays, shared: Arrays) -> Array:
-    return point["x"] @ params
-
-
 class LeastSquaresForm(RegressionForm):
     """A row's size is its standard deviation. The solver sees the outcome in a "unit" near 1."""
 
     kernel = LinearKernel(_loglik, ("x",))
     kinds = {"mean": False, "rate": False}  # noqa: RUF012
-    unit_mean = _mean
     mean_scale = "identity"
 
     def __init__(self, outcome: Expression, size: str | None, designs: dict[str, Design]) -> None:

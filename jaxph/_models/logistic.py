@@ -3,7 +3,6 @@
 from dataclasses import KW_ONLY, dataclass
 from typing import Any
 
-import jax
 import numpy as np
 from jax import Array
 
@@ -24,10 +23,6 @@ def _loglik(predictors: tuple[Array, ...], rows: Arrays) -> Array:
     return binomial_kernel(predictors[0], rows["y"], rows["size"])
 
 
-def _probability(params: Array, point: Arrays, shared: Arrays) -> Array:
-    return jax.nn.sigmoid(point["x"] @ params)
-
-
 def _chance(logit: np.ndarray) -> np.ndarray:
     return np.exp(-np.logaddexp(0, -logit))
 
@@ -38,7 +33,6 @@ class LogisticForm(RegressionForm):
     kernel = LinearKernel(_loglik, ("x",))
     ratio_name = "odds ratio"
     kinds = {"probability": False, "rate": False, "count": True}  # noqa: RUF012
-    unit_mean = _probability
     mean_scale = "logit"
 
     @staticmethod

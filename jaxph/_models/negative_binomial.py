@@ -15,7 +15,7 @@ from jaxph._inference.diagnose import diagnose
 from jaxph._inference.estimates import FAILURES, Estimates
 from jaxph._models.poisson import PoissonForm
 from jaxph._models.poisson_cells import log_ratio_times, poisson_deviances
-from jaxph._models.regression.counts import CountForm
+from jaxph._models.regression.counts import CountForm, chosen, higher_peak, with_rounding
 from jaxph._models.regression.form import Predictors
 from jaxph._models.regression.model import Regression
 from jaxph._solvers.kernel import LinearKernel
@@ -27,6 +27,10 @@ from jaxph.likelihoods.counts import negative_binomial_kernel
 if TYPE_CHECKING:
     from jaxph._inference.fit import Fit
 
+# A second search is made where log alpha is this far below its rough value, and either the counts
+# show extra variance or the slope at alpha = 0 rests on no more than this many rows a term.
+_FAR_BELOW, _FEW = 2.0, 10
+
 
 def _loglik(predictors: tuple[Array, ...], rows: Arrays) -> Array:
     return negative_binomial_kernel(predictors[0] + rows["offset"], predictors[1], rows["y"])
@@ -37,6 +41,7 @@ class NegativeBinomialForm(CountForm):
 
     kernel = LinearKernel(_loglik, ("x", None))
     own_terms = ("alpha",)
+    fits_dispersion = True
 
     def maximum(
         self, rows: Arrays, basis: Arrays, solver: Solver, start: np.ndarray | None
@@ -50,12 +55,21 @@ class NegativeBinomialForm(CountForm):
         at = np.column_stack([coefficients, _rough_log_alpha(problem, coefficients)])
         free = problem.free & (at != -np.inf)
         found = solver._solve(replace(problem, start=at, free=free, cold=False))
-        margin = 1e-9 + 1e-13 * poisson.quadratic.magnitude
-        no_better = found.quadratic.value <= poisson.quadratic.value + margin
+        no_better = found.quadratic.value <= with_rounding(poisson)
         no_better &= (poisson.stop == Stop.STATIONARY) & (found.stop == Stop.STATIONARY)
         if no_better.any():
-            found = jax.tree.map(partial(_replaced, no_better), found, poisson)
-            found.theta[no_better, -1], free[no_better, -1] = -np.inf, False
+            found = jax.tree.map(partial(chosen, no_better), poisson, found)
+            found.theta[no_better, -1] = -np.inf
+        # A few large counts that are fitted closely make a peak at or near alpha = 0. There may
+        # be another where all rows count alike, as they do in the rough coefficients.
+        rough = np.broadcast_to(problem.start, at.shape).copy()
+        rough[:, -1] = _rough_log_alpha(problem, rough[:, :-1])
+        squares = rows["y"] ** 2
+        few = np.vecdot(rows["weight"], squares) < _FEW * len(self.terms) * squares.max(axis=1)
+        doubtful = (found.theta[:, -1] < rough[:, -1] - _FAR_BELOW) & (few | (at[:, -1] > -np.inf))
+        if doubtful.any():
+            found = higher_peak(problem, solver, found, rough, doubtful)
+        free = problem.free & (found.theta != -np.inf)
         return diagnose(self, found, free, {**basis, "origin": origin})
 
     def on_limit(self, estimates: Estimates) -> np.ndarray:
@@ -97,12 +111,6 @@ class NegativeBinomialForm(CountForm):
     def overdispersion_test(self, fit: "Fit") -> pd.Series:
         """The likelihood-ratio test of alpha = 0."""
         return overdispersion_test(self, fit)
-
-
-def _replaced(fits: np.ndarray, ours: np.ndarray, poisson: np.ndarray) -> np.ndarray:
-    """A part of a solution, with that of the Poisson one for `fits`, and zeros for alpha."""
-    widths = [(0, wide - narrow) for wide, narrow in zip(ours.shape, poisson.shape, strict=True)]
-    return np.where(fits.reshape(-1, *[1] * (ours.ndim - 1)), np.pad(poisson, widths), ours)
 
 
 def _rough_log_alpha(problem: Problem, coefficients: np.ndarray) -> np.ndarray:

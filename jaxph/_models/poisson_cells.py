@@ -20,8 +20,6 @@ def log_factorial(count: np.ndarray) -> np.ndarray:
 
     if count.max() < count.size / 4 and ((whole := count.astype(np.intp)) == count).all():
         return gammaln(np.arange(1.0, whole.max() + 2))[whole]
-    if count.max() < count.size / 4 and ((whole := count.astype(np.intp)) == count).all():
-        return gammaln(np.arange(whole.max() + 1) + 1.0)[whole]
     return gammaln(count + 1)
 
 

@@ -1,10 +1,9 @@
 """Zero-inflated Poisson regression."""
 
-from dataclasses import KW_ONLY, dataclass
+from dataclasses import KW_ONLY, dataclass, replace
 from typing import TYPE_CHECKING, Any
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
@@ -12,13 +11,15 @@ from jaxph._data.expressions import Expression
 from jaxph._data.formula import Terms, parse_terms
 from jaxph._data.table import Table
 from jaxph._errors import DataError, listing
+from jaxph._inference.diagnose import diagnose
 from jaxph._inference.estimates import Estimates
 from jaxph._models.poisson import PoissonForm
 from jaxph._models.poisson_cells import poisson_deviances
-from jaxph._models.regression.counts import CountForm
+from jaxph._models.regression.counts import TRIAL, CountForm, higher_peak
 from jaxph._models.regression.form import Predictors
 from jaxph._models.regression.model import Regression
 from jaxph._solvers.kernel import LinearKernel
+from jaxph._solvers.problem import Solver
 from jaxph._solvers.shapes import Arrays
 from jaxph.likelihoods.counts import zero_inflated_poisson_kernel
 
@@ -30,15 +31,15 @@ def _loglik(predictors: tuple[Array, ...], rows: Arrays) -> Array:
     return zero_inflated_poisson_kernel(predictors[0] + rows["offset"], predictors[1], rows["y"])
 
 
-def _rate(params: Array, point: Arrays, shared: Arrays) -> Array:
-    return jnp.exp(point["x"] @ params - jax.nn.softplus(point["inflation"] @ params))
+def _log_rate(params: Array, point: Arrays, shared: Arrays) -> Array:
+    return point["x"] @ params - jax.nn.softplus(point["inflation"] @ params)
 
 
 class ZeroInflatedForm(CountForm):
     """The second predictor is the log odds that a row is a structural zero."""
 
     kernel = LinearKernel(_loglik, ("x", "inflation"))
-    unit_mean = _rate
+    scaled_mean = _log_rate
 
     @staticmethod
     def read_outcome(table: Table, y: Expression, sizes: np.ndarray, size: str | None) -> Any:
@@ -58,6 +59,26 @@ class ZeroInflatedForm(CountForm):
             "inflation": np.log(share / (1 - share)),
         }
         return arrays, rough
+
+    def maximum(
+        self, rows: Arrays, basis: Arrays, solver: Solver, start: np.ndarray | None
+    ) -> Estimates:
+        """A fit on a limit is compared with one that starts with every zero structural."""
+        problem, basis = self.problem(rows, basis)
+        first = problem if start is None else replace(problem, start=start, cold=False)
+        found, basis = solver._solve(first), {**basis, "origin": first.start}
+        estimates = diagnose(self, found, problem.free, basis)
+        doubtful = estimates.flat.any(axis=(1, 2)) & (rows["y"] == 0).any(axis=1)
+        if not doubtful.any():
+            return estimates
+        span, at = self.spans["inflation"], np.broadcast_to(problem.start, found.theta.shape).copy()
+        free, rough = problem.free & doubtful[:, None], at[:, span].copy()
+        # The rough log odds are negative. Held far above 0, they leave the counts to the others.
+        at[:, span], free[:, span] = -20 * rough, False
+        at = TRIAL._solve(replace(problem, start=at, free=free, cold=False)).theta.copy()
+        at[:, span] = rough
+        found = higher_peak(problem, solver, found, at, doubtful)
+        return diagnose(self, found, problem.free, basis)
 
     def moments(self, rows: Arrays, predictors: Predictors) -> tuple[np.ndarray, np.ndarray]:
         ordinary = rows["size"] * np.exp(predictors[0])

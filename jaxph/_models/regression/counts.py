@@ -1,10 +1,11 @@
 """What the models of counts over an exposure share."""
 
+from dataclasses import replace
+from functools import partial
 from typing import TYPE_CHECKING, Any
 
-import jax.numpy as jnp
+import jax
 import numpy as np
-from jax import Array
 
 from jaxph._data.expressions import Expression
 from jaxph._data.outcomes import leave_out_unexposed
@@ -15,27 +16,47 @@ from jaxph._inference.whiten import spans
 from jaxph._models.poisson_cells import MANY_EVENTS, log_factorial
 from jaxph._models.regression import derived_rates
 from jaxph._models.regression.form import RegressionForm
+from jaxph._solvers.newton import Newton
+from jaxph._solvers.problem import Problem, Solution, Solver
 from jaxph._solvers.shapes import Arrays
 
 if TYPE_CHECKING:
     from jaxph._inference.fit import Fit
 
-
-def linear(design: Array, params: Array) -> Array:
-    """A predictor at a point. A parameter of the model's own may be infinite, and has no part."""
-    return design @ jnp.where(jnp.isfinite(params), params, 0.0)
+# Enough to climb a second peak, and too few to follow a parameter all the way to its limit.
+TRIAL = Newton(max_steps=12)
 
 
-def log_linear_rate(params: Array, point: Arrays, shared: Arrays) -> Array:
-    """exp(x'b)."""
-    return jnp.exp(linear(point["x"], params))
+def higher_peak(
+    problem: Problem, solver: Solver, found: Solution, start: np.ndarray, doubtful: np.ndarray
+) -> Solution:
+    """`found`, or for `doubtful` fits the maximum reached from `start` if that is higher."""
+    problem = replace(problem, start=start, free=problem.free & doubtful[:, None], cold=False)
+    trial = TRIAL._solve(problem)
+    higher = doubtful & (trial.quadratic.value > with_rounding(found))
+    if not higher.any():
+        return found
+    best = solver._solve(replace(problem, start=trial.theta, free=problem.free & higher[:, None]))
+    # Flat directions are judged by the scale at the first start.
+    best = best._replace(first_scale=trial.first_scale)
+    return jax.tree.map(partial(chosen, higher), best, found)
+
+
+def with_rounding(found: Solution) -> np.ndarray:
+    """The log-likelihood that a better fit must pass."""
+    return found.quadratic.value + 1e-9 + 1e-13 * found.quadratic.magnitude
+
+
+def chosen(fits: np.ndarray, theirs: np.ndarray, others: np.ndarray) -> np.ndarray:
+    """A part of a solution: `theirs` for `fits`, with zeros for any parameters that it lacks."""
+    widths = [(0, wide - narrow) for wide, narrow in zip(others.shape, theirs.shape, strict=True)]
+    return np.where(fits.reshape(-1, *[1] * (others.ndim - 1)), np.pad(theirs, widths), others)
 
 
 class CountForm(RegressionForm):
     """The first predictor is the log rate, and a row's size is its exposure."""
 
     kinds = {"rate": False, "count": True}  # noqa: RUF012
-    unit_mean = log_linear_rate
 
     @staticmethod
     def read_outcome(table: Table, y: Expression, sizes: np.ndarray, size: str | None) -> Any:

@@ -6,7 +6,6 @@ from numbers import Real
 from typing import Any
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 import pandas as pd
 from jax import Array
@@ -15,39 +14,36 @@ from jaxph._data.frames import beside_keys, group_codes
 from jaxph._data.standards import standard_weights
 from jaxph._data.strata import AgeRange, split_strata, strata_columns, within_ages
 from jaxph._data.table import Table
-from jaxph._errors import DataError, check_choice, suggestion
+from jaxph._errors import DataError, check_choice, find_term
 from jaxph._inference.estimates import Estimates
-from jaxph._inference.quantities import Output, Quantity, prediction_labels
-from jaxph._models.regression.form import RegressionForm
+from jaxph._inference.quantities import Quantity, prediction_labels
+from jaxph._models.regression.form import RegressionForm, unscaled
 from jaxph._solvers.shapes import Arrays
 
 
 @dataclass(frozen=True)
 class Combined:
-    """The weighted sum of rates, or exp of the weighted sum of their logs."""
+    """The log of the weighted sum of rates, or the weighted sum of their logs."""
 
-    rate: Callable[[Array, Arrays, Arrays], Array]
+    log_rate: Callable[[Array, Arrays, Arrays], Array]
     in_logs: bool
 
     def __call__(self, params: Array, point: Arrays, shared: Arrays) -> Array:
-        rates = jax.vmap(self.rate, (None, 0, None))(params, point, shared)
-        return (
-            jnp.exp(point["weight"] @ jnp.log(rates)) if self.in_logs else point["weight"] @ rates
-        )
+        logs = jax.vmap(self.log_rate, (None, 0, None))(params, point, shared)
+        return point["weight"] @ logs if self.in_logs else jax.nn.logsumexp(logs, b=point["weight"])
 
 
 def changes(form: RegressionForm, estimates: Estimates, table: Table, time: str) -> Quantity:
     """100 (rate at `time` + 1 / rate at `time` - 1) for each row."""
     used = [name for design in form.designs.values() for name in design.terms.columns]
-    if time not in used:
-        raise DataError(f"The model has no column {time!r}. {suggestion(time, used, 'columns')}")
+    time = find_term(time, used, "column")
     times = table.numbers(table[time], time)
     later = form.points(Table(table.frame.assign(**{time: times + 1})), estimates)
     points = {n: np.stack([v, later[n]], axis=1) for n, v in form.points(table, estimates).items()}
     points["weight"] = np.tile([-1.0, 1.0], (len(table), 1))
     labels = prediction_labels(table.index, times).drop(columns="cause")
-    output = Output("log", lambda ratio: 100 * (ratio - 1))
-    return Quantity(Combined(type(form).unit_mean, True), points, labels, {"estimate": output})
+    function = Combined(type(form).scaled_mean, True)
+    return Quantity(function, points, labels, unscaled("log", 100, less=100))
 
 
 def standardized(
@@ -78,12 +74,12 @@ def standardized(
         weights = _own_weights(cells, np.bincount(stratum, sizes), ages)
     else:
         weights = standard_weights(standard, cells, ages=ages)
-    order = np.argsort(slot).reshape(len(keys), len(cells))
+    order = np.argsort(slot).reshape(len(keys), len(cells))[:, weights > 0]
     points = {name: values[order] for name, values in form.points(table, estimates).items()}
-    points["weight"] = np.tile(weights, (len(keys), 1))
+    points["weight"] = np.tile(weights[weights > 0], (len(keys), 1))
     labels = beside_keys(keys, dict.fromkeys(["estimate", "lower", "upper"], np.zeros(len(keys))))
-    function = Combined(type(form).unit_mean, average == "log")
-    return Quantity(function, points, labels, {"estimate": Output("log", lambda rate: rate * per)})
+    function = Combined(type(form).scaled_mean, average == "log")
+    return Quantity(function, points, labels, unscaled("log", per))
 
 
 def _own_weights(cells: pd.DataFrame, sizes: np.ndarray, ages: AgeRange | None) -> np.ndarray:

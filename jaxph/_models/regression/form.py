@@ -1,21 +1,24 @@
 """A regression on whitened designs. A model adds its likelihood, mean, variance and draws."""
 
+import warnings
 from abc import abstractmethod
 from collections.abc import Callable, Mapping
 from dataclasses import replace
 from typing import TYPE_CHECKING, Any, ClassVar
 
+import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
 from jaxph._data.design import Design
 from jaxph._data.expressions import Expression
 from jaxph._data.table import Table
-from jaxph._errors import DataError, check_choice
+from jaxph._errors import DataError, DataWarning, check_choice
 from jaxph._inference.estimates import Estimates
 from jaxph._inference.form import Form
 from jaxph._inference.quantities import Output, Quantity, prediction_labels
 from jaxph._inference.saving import check_arrays
+from jaxph._inference.scales import SCALES
 from jaxph._inference.terms import unlike
 from jaxph._inference.whiten import spans, undetermined, whitened
 from jaxph._models.regression.coordinates import coordinates, one_design
@@ -33,6 +36,17 @@ Predictors = list[np.ndarray]
 _MOST_PAIRED, _MOST_PAIRED_ROWS = 16, 256
 
 
+def linear(params: Array, point: Arrays, shared: Arrays) -> Array:
+    """x'b. A parameter of the model's own may be infinite, and has no part."""
+    return point["x"] @ jnp.where(jnp.isfinite(params), params, 0.0)
+
+
+def unscaled(scale: str, times: Any = 1.0, less: float = 0.0) -> dict[str, Output]:
+    """The output of a function that gives its value on `scale`."""
+    back = np.errstate(all="ignore")(lambda line: SCALES[scale].from_line(line) * times - less)
+    return {"estimate": Output("identity", back)}
+
+
 class RegressionForm(Form):
     """`rows` hold "y", "size" and the designs. Theta is each design's part, then `own_terms`."""
 
@@ -44,8 +58,9 @@ class RegressionForm(Form):
     kernel: ClassVar[LinearKernel]
     # Positive parameters beside the coefficients. Their coordinate is their logarithm.
     own_terms: ClassVar[tuple[str, ...]] = ()
-    # The mean for a size of 1, as a JAX function of (params, point, shared), and its scale.
-    unit_mean: ClassVar[Callable[[Array, Arrays, Arrays], Array]]
+    # The mean for a size of 1 as a JAX function of (params, point, shared). It is on its scale,
+    # where it cannot round to 0 or 1 and so lose its spread.
+    scaled_mean: ClassVar[Callable[[Array, Arrays, Arrays], Array]] = linear
     mean_scale: ClassVar[str] = "log"
     # The kinds of prediction, each with whether it is multiplied by the row's size.
     kinds: ClassVar[Mapping[str, bool]]
@@ -179,10 +194,9 @@ class RegressionForm(Form):
 
     def quantity(self, fit: "Fit", table: Table, kind: str, **options: Any) -> Quantity:
         check_choice("kind", kind, self.kinds)
-        sizes = self.sizes(table, f"To predict a {kind}") if self.kinds[kind] else None
-        output = Output(self.mean_scale, None if sizes is None else lambda mean: mean * sizes)
+        sizes = self.sizes(table, f"To predict a {kind}") if self.kinds[kind] else 1.0
         points, labels = self.points(table, fit._estimates), prediction_labels(table.index)
-        return Quantity(type(self).unit_mean, points, labels, {"estimate": output})
+        return Quantity(type(self).scaled_mean, points, labels, unscaled(self.mean_scale, sizes))
 
     def points(self, table: Table, estimates: Estimates) -> Arrays:
         """For each predictor an array (row, k) which, times theta, gives it for new rows."""
@@ -215,6 +229,9 @@ class RegressionForm(Form):
         return lambda rng: {"y": self.draw(rng, rows, predictors)[0].astype(np.float64)}
 
     def rows_to_simulate(self, table: Table, estimates: Estimates) -> Arrays:
+        with warnings.catch_warnings(action="ignore", category=DataWarning):
+            unknown = np.isnan(self.points(table, estimates)["x"][:, 0])
+        table.refuse(unknown, "An aliased term has a new value", "Leave them out.")
         return {**self._matrices(table, estimates), "size": self.sizes(table, "To simulate")}
 
     def outcome_columns(self, rows: Arrays) -> dict[str, Any]:
@@ -240,6 +257,9 @@ class RegressionForm(Form):
         others = [d for name, d in self.designs.items() if name != "x"]
         elsewhere = any(reads & set(other.terms.columns) for other in others)
         return design.sharing_columns(term) + ["the inflation"] * elsewhere
+
+    def null_entries(self, estimates: Estimates, term: int) -> np.ndarray:
+        return estimates.basis["transform"][0, term, estimates.basis["aliased"][0]]
 
     def check_loaded(self, estimates: Estimates) -> None:
         super().check_loaded(estimates)
