@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from jaxph._data.frames import refuse_rows
+from jaxph._data.columns import as_series, plain_column, refuse_rows
 from jaxph._errors import DataError
 
 OLDEST_AGE = 200  # A larger number is a year or a code, such as 999 for "not stated".
@@ -92,18 +92,12 @@ def band_label(start: float, end: float) -> str:
 
 
 def _as_series(labels: Any) -> pd.Series:
-    if isinstance(labels, pd.Series):
-        return labels
     if isinstance(labels, str | Real | pd.Interval):
         labels = [labels]
-    elif hasattr(labels, "to_pylist"):
-        labels = labels.to_pylist()
     flat = isinstance(labels, Iterable) and getattr(labels, "ndim", 1) == 1
-    if not flat or isinstance(labels, Mapping | bytes):
+    if not flat or isinstance(labels, Mapping | bytes) or hasattr(labels, "columns"):
         raise DataError(f"Give age labels as a list or one column, not {type(labels).__name__}.")
-    if isinstance(labels, np.ndarray) and labels.dtype.kind in "iuf":
-        return pd.Series(labels.astype(np.float64) if labels.dtype.kind == "f" else labels)
-    return pd.Series(np.fromiter(labels, dtype=object), dtype=object)
+    return plain_column(as_series(labels))
 
 
 def _is_text_or_number(label: object) -> bool:

@@ -5,8 +5,8 @@ from collections.abc import Sequence
 import numpy as np
 import pandas as pd
 
-from jaxph._data.frames import as_codes
-from jaxph._data.table import Table, Values
+from jaxph._data.columns import Values, as_codes, as_series
+from jaxph._data.table import Table
 from jaxph._errors import listing
 
 Level = str | int | float | bool
@@ -28,7 +28,7 @@ def find_levels(values: Values) -> tuple[np.ndarray, list[Level]]:
             codes = np.append(np.cumsum(occurs[:-1]) - 1, -1)[codes]
             levels = [level for level, found in zip(levels, occurs, strict=False) if found]
     else:
-        codes, levels = as_codes(pd.Series(values))
+        codes, levels = as_codes(as_series(np.atleast_1d(np.asarray(values))))
     return codes, [plain_level(level) for level in levels]
 
 
@@ -38,8 +38,13 @@ def match_levels(
     """The position of each value among `levels`. Refuses others, and levels that are not `seen`."""
     codes, found = find_levels(values)
     known = {level: i for i, level in enumerate(levels) if seen is None or seen[i]}
-    matched = np.array([*(known.get(level, -1) for level in found), -1], dtype=np.int32)[codes]
-    new = listing(repr(level) for level in found if level not in known) or "(missing)"
+    # A fit saved earlier may have the level 0.10000000149 for a 0.1 in single precision.
+    single = [
+        x for x in known if isinstance(x, float) and abs(x) < 1e38 and float(np.float32(x)) == x
+    ]
+    places = {float(str(np.float32(level))): known[level] for level in single} | known
+    matched = np.array([*(places.get(level, -1) for level in found), -1], dtype=np.int32)[codes]
+    new = listing(repr(level) for level in found if level not in places) or "(missing)"
     remedy = f"The model knows {listing(map(repr, known), 12)}."
     table.refuse(matched < 0, f"{name!r} has the new level {new}", remedy)
     return matched

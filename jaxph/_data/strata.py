@@ -9,6 +9,7 @@ import numpy as np
 import pandas as pd
 
 from jaxph._data.ages import LABEL_STYLES, age_bounds, band_label, parse_age_label
+from jaxph._data.columns import able_to_miss
 from jaxph._data.frames import as_numbers, column, group_codes, refuse_rows
 from jaxph._errors import DataError, listing
 
@@ -54,15 +55,17 @@ def locate(wanted: pd.DataFrame, among: pd.DataFrame) -> np.ndarray:
     """The position in `among`, whose rows are distinct, of each row of `wanted`; else -1."""
     if not among.shape[1]:
         return np.zeros(len(wanted), dtype=np.intp)
-    among, wanted = among.astype(object), wanted[list(among)].astype(object)
-    positions = {key: row for row, key in enumerate(among.itertuples(index=False, name=None))}
-    keys = wanted.itertuples(index=False, name=None)
+    known, keys = (
+        zip(*(column(frame, name).tolist() for name in among), strict=True)
+        for frame in (among, wanted)
+    )
+    positions = {key: row for row, key in enumerate(known)}
     return np.array([positions.get(key, -1) for key in keys], dtype=np.intp)
 
 
 def strata_columns(frame: pd.DataFrame, names: Sequence[str]) -> pd.DataFrame:
     """The named columns. `age_start` brings `age_end` along, infinite where it is empty."""
-    columns = {name: column(frame, name) for name in names}
+    columns = {name: able_to_miss(column(frame, name)) for name in names}
     if "age_start" in columns and "age_end" in frame.columns:
         end = as_numbers(column(frame, "age_end"), "age_end")
         columns["age_end"] = np.where(np.isnan(end), np.inf, end)

@@ -6,6 +6,7 @@ from decimal import Decimal
 
 import numpy as np
 import pandas as pd
+import polars as pl
 import pyarrow as pa
 import pytest
 from pyarrow import parquet
@@ -42,7 +43,7 @@ def test_values_come_back_in_wide_types(read, write):
     frame = read(write(TABLE))
     assert frame["region"].fillna("?").tolist() == ["Zürich", "?", "Bern"]
     assert (frame["age"] ** 2).tolist() == [8100, 1600, 81]
-    assert frame["score"].dtype == np.float64
+    np.testing.assert_array_equal(frame["score"], np.array([0.5, 99.9, np.nan]), strict=True)
     assert frame["entry"].tolist() == TABLE["entry"].tolist()
     assert frame.attrs["notes"] == []
 
@@ -76,6 +77,23 @@ def test_parquet_decimals_dates_and_booleans(read):
     frame = read(from_arrow(columns))
     assert frame.iloc[0].tolist() == [0.3, pd.Timestamp("2020-01-02"), True]
     assert frame.iloc[1].isna().all()
+
+
+def test_parquet_keeps_long_identifiers_whole(read):
+    ids = [10**17 + 1, None, 10**17 + 2]
+    decimals = pa.array(ids, pa.decimal128(24, 2))
+    content = from_arrow({"a": ids, "b": decimals, "c": [10**17 + 1, -9, 10**17 + 2]})
+    for _, values in read(content, missing=[-9]).items():
+        assert values.dropna().tolist() == [10**17 + 1, 10**17 + 2]
+
+
+def test_parquet_from_polars_does_not_order_labels_by_row(read):
+    content = io.BytesIO()
+    types = {"sex": pl.Categorical, "dose": pl.Enum(["low", "high"])}
+    pl.DataFrame({"sex": ["m", "f"], "dose": ["high", "low"]}, types).write_parquet(content)
+    frame = read(content.getvalue())
+    assert frame["sex"].sort_values().tolist() == ["f", "m"]
+    assert frame["dose"].sort_values().tolist() == ["low", "high"]
 
 
 def test_a_small_parquet_file_cannot_expand_without_limit(read):

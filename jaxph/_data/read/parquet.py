@@ -5,6 +5,7 @@ import pyarrow as pa
 import pyarrow.compute as pc
 from pyarrow import parquet
 
+from jaxph._data.frames import as_frame
 from jaxph._data.read.sizes import check_bytes, check_shape
 from jaxph._data.read.source import reporting_damage
 from jaxph._data.read.stored_types import tidied, without_missing
@@ -13,9 +14,7 @@ from jaxph._data.read.stored_types import tidied, without_missing
 def read_parquet(content: bytes, missing: tuple[str, ...], notes: list[str]) -> pd.DataFrame:
     """A Parquet file's table, with any stored index as columns."""
     with reporting_damage("Parquet"):
-        frame = _table(content).to_pandas(
-            date_as_object=False, types_mapper={pa.bool_(): pd.BooleanDtype()}.get
-        )
+        frame = as_frame(_table(content))
         unnamed_numbers = frame.index.names == [None] and frame.index.dtype.kind in "iu"
         frame = frame.reset_index(drop=unnamed_numbers, allow_duplicates=True)
     return without_missing(tidied(frame, notes), missing, notes)
@@ -32,10 +31,7 @@ def _table(content: bytes) -> pa.Table:
     table.validate(full=True)
     check_bytes(sum(_text_bytes(chunk) for column in table.columns for chunk in column.chunks))
     for j, field in enumerate(file.schema_arrow):
-        column = table[j].cast(field.type)
-        if pa.types.is_decimal(field.type):
-            column = column.cast("string").cast("float64")  # Text gives the nearest float.
-        table = table.set_column(j, field.name, column)
+        table = table.set_column(j, field.name, table[j].cast(field.type))
     return table
 
 

@@ -9,7 +9,9 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from jaxph._errors import DataError, listing, suggestion
+from jaxph._data.columns import as_numbers, plain_values
+from jaxph._data.frames import as_frame, column
+from jaxph._errors import DataError, listing
 from jaxph._limits import check_limit
 from jaxph._report.plots.canvas import axes, legend, plain, style
 
@@ -19,7 +21,7 @@ _MOST_TICKS = 8
 
 
 def plot_trend(
-    rates: pd.DataFrame, time: str, *, by: str | Sequence[str] | None = None, ax: Any = None
+    rates: Any, time: str, *, by: str | Sequence[str] | None = None, ax: Any = None
 ) -> Any:
     """Draw `estimate` against `time` with a band from `lower` to `upper`, and return the axes.
 
@@ -28,8 +30,9 @@ def plot_trend(
     the order of the rows or of their categories. A missing estimate leaves a gap.
     """
     names = [] if by is None else [by] if isinstance(by, str) else list(by)
-    _check(rates, time, names)
-    values = rates[_VALUES].to_numpy(dtype=float, na_value=np.nan)
+    whole = as_frame(rates)
+    rates = _checked(whole, time, names)
+    values = np.column_stack([as_numbers(rates[name], name) for name in _VALUES])
     line = np.zeros(len(rates), dtype=int)
     if names:
         line = rates.groupby(names, sort=False, observed=True).ngroup().to_numpy()
@@ -49,20 +52,18 @@ def plot_trend(
     elif places.dtype.kind == "f" and not (places % 1).any():
         ax.locator_params(axis="x", integer=True)
         ax.ticklabel_format(axis="x", useOffset=False)
-    ax.set(xlabel=plain(time), ylabel=_quantity(rates))
+    ax.set(xlabel=plain(time), ylabel=_quantity(whole))
     legend(ax, handles, labels)
     return ax
 
 
-def _check(rates: pd.DataFrame, time: str, by: list[str]) -> None:
-    if not isinstance(rates, pd.DataFrame) or rates.empty:
+def _checked(rates: pd.DataFrame, time: str, by: list[str]) -> pd.DataFrame:
+    if rates.empty:
         raise DataError("rates must be a frame with rows, such as standardize_direct returns.")
     keys = [time, *by]
     if not all(isinstance(name, str) for name in keys) or len(set(keys)) < len(keys):
         raise DataError("Give time and by as the names of different columns.")
-    for name in [*keys, *_VALUES]:
-        if name not in rates.columns:
-            raise DataError(f"There is no column {name!r}. {suggestion(name, rates, 'columns')}")
+    rates = pd.DataFrame({name: column(rates, name) for name in [*keys, *_VALUES]})
     for bad, problem, remedy in (
         (rates[keys].isna().any(axis=1), "is missing", "Leave these rows out."),
         (rates.duplicated(keys), "repeats", "Name the columns that tell the lines apart in by."),
@@ -70,6 +71,7 @@ def _check(rates: pd.DataFrame, time: str, by: list[str]) -> None:
         if bad.any():
             rows = listing(rates.index[bad])
             raise DataError(f"{' with '.join(map(repr, keys))} {problem} in rows {rows}. {remedy}")
+    return rates
 
 
 def _places(time: pd.Series, line: np.ndarray) -> tuple[np.ndarray, list[Any]]:
@@ -78,8 +80,8 @@ def _places(time: pd.Series, line: np.ndarray) -> tuple[np.ndarray, list[Any]]:
         return time.to_numpy(dtype=float), []
     if isinstance(time.dtype, pd.PeriodDtype):
         return time.dt.to_timestamp().to_numpy(), []
-    if time.dtype.kind == "M" or pd.api.types.infer_dtype(time) == "date":
-        return pd.to_datetime(time).to_numpy(), []
+    if (dates := plain_values(time, str(time.name))).dtype.kind == "M":
+        return np.asarray(dates), []
     categorical = isinstance(time.dtype, pd.CategoricalDtype)
     codes, labels = pd.factorize(time, sort=categorical)
     order = list(range(len(labels)))
