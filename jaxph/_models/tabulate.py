@@ -48,6 +48,16 @@ def tabulate(
     events = cell_totals(located["exit_cell"], rows["events"] * weight, n_cells)
     exposure = exposure_by_cell(own, located, weight * (rows["end"] > rows["start"]), n_cells)[0]
     cell = np.flatnonzero((exposure > 0) | events.any(axis=0))
+    if (instant := cell[exposure[cell] <= 0]).size:
+        if len(instant) == len(cell):
+            raise DataError("There is no follow-up: every exit equals its entry.")
+        # Models refuse events without exposure. This much is lost in the total's rounding.
+        exposure[instant] = np.finfo(float).eps * exposure[cell].mean()
+        table.account.add(
+            "In {} of the table, every record exits as it enters. The events are kept with an "
+            "exposure next to 0, so a rate for those rows alone means nothing.",
+            (np.array([len(instant)]), "row"),
+        )
     counts = events[:, cell].astype(int) if (events % 1 == 0).all() else events[:, cell]
     names = ["events"] if causes is None else [_cause_column(cause) for cause in causes]
     result = {

@@ -4,6 +4,7 @@ import numpy as np
 import pandas as pd
 import pytest
 from numpy.testing import assert_allclose
+from scipy.stats import binomtest, chi2
 from statsmodels.duration.survfunc import SurvfuncRight
 
 import jaxph as jp
@@ -111,3 +112,122 @@ def test_groups_may_be_expressions_and_keep_their_types(mgus):
     assert table["sex"].dtype == rows["sex"].dtype
     expected = rows.groupby(["sex", rows["age"] > 70], observed=True)["death"].sum()
     assert table["events"].tolist() == expected.tolist()
+
+
+SAMPLED = {
+    "a": [0, 0, 0, 1, 2, 0, 2.5, 3, 0, 1],
+    "b": [1, 2, 3, 3, 4, 5, 6, 7, 3, 8],
+    "c": [0, 1, 1, 2, 1, 0, 2, 1, 0, 0],
+    "w": [210.5, 90.2, 90.7, 40.1, 90.9, 50.3, 20, 130, 75.5, 12],
+}
+LIMITS = ["lower", "upper"]
+
+
+def test_survey_weights_with_late_entry_agree_with_r():
+    """survfit(weights=w, id=id, robust=TRUE, conf.type="log-log") in survival 3.5.3."""
+    curve = jp.empirical("Surv(a, b, c > 0)", SAMPLED, survey_weights="w", times=[3, 4, 7])
+    expected = [
+        [379.5, 0.4905887433298, 0.1921283425316, 0.123377178090881, 0.784767676083],
+        [303.2, 0.3435092025360, 0.1635378916381, 0.077397077952358, 0.640045411158],
+        [142.0, 0.0254451261138, 0.0313472447285, 0.000836079535878, 0.149293605180],
+    ]
+    assert_allclose(curve[["at_risk", "estimate", "std_error", *LIMITS]], expected, rtol=1e-10)
+    curves = jp.empirical("Surv(a, b, c)", SAMPLED, survey_weights="w", times=[4, 7])
+    expected = [0.185695743083, 0.104922247411, 0.0806546565461, 0.0946027664769]
+    assert_allclose(curves["std_error"][2:], expected, rtol=1e-10)
+
+
+def test_the_robust_variance_sums_each_weight_s_squared_influence():
+    random = np.random.default_rng(0)
+    entry = random.integers(0, 4, 30)
+    rows = pd.DataFrame({"a": entry, "b": entry + random.integers(0, 6, 30)})
+    rows = rows.assign(c=random.integers(0, 3, 30), w=random.lognormal(size=30))
+    rows.loc[rows["b"] == rows["b"].max(), "c"] = 1
+
+    def curves(factor):
+        return jp.empirical("Surv(a, b, c)", rows.assign(w=rows["w"] * factor), survey_weights="w")
+
+    slopes = [curves(1 + h)["estimate"] - curves(1 - h)["estimate"] for h in np.eye(30) * 1e-5]
+    assert_allclose(curves(1)["std_error"], np.linalg.norm(slopes, axis=0) / 2e-5, rtol=1e-7)
+    assert_allclose(curves(1e6)[LIMITS], curves(1)[LIMITS])
+
+
+def test_sampling_weights_are_not_frequencies():
+    with pytest.warns(jp.DataWarning, match="'w' is fractional.*survey_weights"):
+        jp.empirical("Surv(b, c)", SAMPLED, weights="w")
+    with pytest.raises(jp.DataError, match="needs the sampled records"):
+        jp.empirical("Counts(a, b, c, w)", SAMPLED, survey_weights="w")
+
+
+def test_start_agrees_with_r():
+    """survfit(start.time=), for which an event at the start counts."""
+    curve = jp.empirical("Surv(a, b, c > 0)", SAMPLED, start=3, times=[2, 3, 7])
+    assert_allclose(curve["estimate"], [np.nan, 5 / 7, 4 / 21])
+    assert_allclose(curve["std_error"], [np.nan, 0.170746944191, 0.167555131083])
+    curve = jp.empirical("Surv(a, b, c > 0)", SAMPLED, start=2.2, survey_weights="w", times=6)
+    assert_allclose(curve[["estimate", "std_error"]], [[0.4022148788305, 0.1902456889951]])
+
+
+def test_start_passes_an_early_risk_set_of_one():
+    rows = {"a": [0, 2, 2, 0], "b": [1, 4, 5, 1], "d": [1, 1, 0, 0], "g": list("yyyx")}
+    with pytest.warns(jp.DataWarning, match="groups that end before start=3.*x"):
+        curve = jp.empirical("Surv(a, b, d) ~ g", rows, start=3, times=[3, 4])
+    assert curve[["g", "estimate"]].to_numpy().tolist() == [["y", 1], ["y", 0.5]]
+    assert curve["lower"][0] == 1
+    with pytest.warns(jp.DataWarning, match="nobody at risk just after start=1.5"):
+        jp.empirical("Surv(a, b, d)", rows, start=1.5)
+    for start, message in [(6, "Every row ends"), ([1, 2], "one finite"), (np.inf, "one finite")]:
+        with pytest.raises(jp.DataError, match=message):
+            jp.empirical("Surv(a, b, d)", rows, start=start)
+
+
+def test_a_table_starts_at_one_of_its_bounds():
+    rows = {"a": [0, 1], "d": [10, 20], "n": [110, 80]}
+    assert jp.empirical("LifeTable(a, a + 1, d, n)", rows, start=1)["estimate"].tolist() == [0.75]
+    with pytest.raises(jp.DataError, match="inside the interval in row 0"):
+        jp.empirical("LifeTable(a, a + 1, d, n)", rows, start=0.5)
+
+
+@pytest.mark.parametrize("weighting", [{}, {"survey_weights": "w"}])
+def test_without_censoring_the_limits_at_0_and_1_are_clopper_and_pearson_s(weighting):
+    none, every = (binomtest(k, 10).proportion_ci() for k in (0, 10))
+    rows = {"t": np.arange(1, 11), "c": [1] * 9 + [2], "w": [7.5] * 10}
+    curve = jp.empirical("Surv(t, c > 0)", rows, times=[0, 0.5, 10, 11], **weighting)
+    assert_allclose(curve[LIMITS], [[1, 1], every, none, none])
+    curves = jp.empirical("Surv(t, c)", rows, censored=0, **weighting)
+    assert_allclose(curves.query("cause == 2")[LIMITS][:9], [none] * 9)
+    curves = jp.empirical("Surv(t, c)", rows | {"c": ["x"] * 10}, censored=0, **weighting)
+    assert_allclose(curves[LIMITS].iloc[-1], every)
+
+
+def test_the_limit_without_events_rests_on_those_still_at_risk():
+    rows = {"t": [1, 1, 1, 5, 5], "d": [0] * 5, "w": [1, 1, 1, 1, 3]}
+    curve = jp.empirical("Surv(t, d)", rows, times=[1, 2, 5])
+    assert_allclose(curve["lower"], 0.025 ** (1 / np.array([5, 2, 2])))
+    curve = jp.empirical("Surv(t, d)", rows, times=[2, 5], survey_weights="w")
+    assert_allclose(curve["lower"], [0.025 ** (10 / 16)] * 2)
+
+
+def test_a_table_without_events_has_the_poisson_or_binomial_limit():
+    rows = {"a": [0, 5], "d": [0, 0], "n": [100, 40]}
+    limit = chi2.ppf(0.975, 2) / 2 / np.array([100, 40])
+    assert_allclose(jp.empirical("Counts(a, a + 5, d, n)", rows)["lower"], np.exp(-5 * limit))
+    assert_allclose(jp.empirical("LifeTable(a, a + 5, d, n)", rows)["lower"], np.exp(-limit))
+
+
+def test_a_tiny_survival_stays_inside_its_interval():
+    row = jp.empirical("Counts(a, a + 1, d, t)", {"a": [0, 1, 2], "d": [300] * 3, "t": [20] * 3})
+    assert ((row["lower"] < row["estimate"]) & (row["estimate"] < row["upper"])).all()
+    assert_allclose(row["estimate"], np.exp([-15, -30, -45]))
+
+
+def test_a_cell_whose_records_die_on_entry_can_be_fitted():
+    rows = {"t": [0, 2, 3, 4, 5], "d": [1, 1, 0, 1, 1], "x": [2, 1, 1, 3, 3]}
+    with pytest.warns(jp.DataWarning, match="In 1 row of the table, every record exits"):
+        table = jp.tabulate("Surv(t, d) ~ x", rows, breaks=[0, 5])
+    assert_allclose(table[["events", "exposure"]].sum(), [4, 14], rtol=1e-15)
+    fit = jp.PiecewiseExponential("Counts(start, end, events, exposure) ~ x").fit(table)
+    # The score equations give 1.5 expected events at x = 1, and 2.5 at x = 3.
+    assert_allclose(fit.params["x"], np.log((2.5 / 9) / (1.5 / 5)) / 2)
+    with pytest.raises(jp.DataError, match="no follow-up"):
+        jp.tabulate("Surv(t, d)", {"t": [0], "d": [1]}, breaks=[0, 5])
