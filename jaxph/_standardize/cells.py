@@ -1,6 +1,6 @@
 """A user's table as checked events and exposure by group and stratum."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
@@ -22,6 +22,7 @@ from jaxph._data.strata import (
 from jaxph._errors import DataError, counted, listing
 from jaxph._limits import check_limit
 from jaxph._standardize.columns import note_left_out, read_by, read_counts, read_frame
+from jaxph._standardize.results import Flag, flag_lost
 
 MOST_CELLS = 50_000_000
 
@@ -36,6 +37,7 @@ class Cells:
     stratum: np.ndarray
     events: np.ndarray
     exposure: np.ndarray
+    lost: dict[str, Flag] = field(default_factory=dict)  # Of the "groups" and "strata" as read.
 
     def by_group(self, values: np.ndarray) -> np.ndarray:
         return np.bincount(self.group, values, len(self.groups))
@@ -147,4 +149,9 @@ def _read(
         raise DataError(" ".join(["No row can be used.", *notes]))
     # Empty rows stay: they add nothing, and they show that the stratum was not forgotten.
     rows = slice(None) if usable.all() else usable
-    return Cells(groups, n_strata, group[rows], stratum[rows], count[rows], time[rows]), notes
+    flags = {
+        "groups": flag_lost(group[missing], len(groups)),
+        "strata": flag_lost(stratum[missing], n_strata),
+    }
+    cells = Cells(groups, n_strata, group[rows], stratum[rows], count[rows], time[rows], flags)
+    return cells, notes

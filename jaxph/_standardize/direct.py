@@ -69,9 +69,9 @@ def standardize_direct(
     columns = {"events": total_count, "exposure": total_time}
     columns["crude"] = divide(total_count, total_time) * per
     columns |= estimate_columns(rate, bounds, per)
-    flags = _exposure_flags(rows, found, match, time)
+    flags = [rows.lost["groups"], *_exposure_flags(rows, found, match, time)]
 
-    p_values = None
+    test = None
     if (standard_rate := match.crude_rate()) is not None:
         scale = 1 / standard_rate if standard_rate > 0 else np.nan
         columns |= estimate_columns(rate, limits(rate, "log", level), scale, "cmf")
@@ -82,14 +82,14 @@ def standardize_direct(
         ratios, flag = rate_ratios(rate, base, level)
         columns |= ratios
         flags.append(flag)
-        p_values = _against_reference(rows.groups, count, time, base)
+        test = _against_reference(rows.groups, count, time, base)
     elif members is not None:
-        p_values = homogeneity.against_groups(merged.summed(), members)
+        test = homogeneity.against_groups(merged.summed(), members)
     elif match.rate is not None:
-        p_values = homogeneity.against_rates(merged.summed(), match.rate)
-    if p_values is not None:
-        columns["homogeneity_p"] = p_values
-        flags.append(homogeneity.disagreement(p_values))
+        test = homogeneity.against_rates(merged.summed(), match.rate)
+    if test is not None:
+        columns["homogeneity_p"] = test.p_values
+        flags += test.flags()
     return result_frame(rows.groups, columns, flags, notes + match.notes)
 
 
@@ -141,7 +141,7 @@ def _exposure_flags(rows: Cells, strata: Strata, match: Match, time: np.ndarray)
 
 def _against_reference(
     groups: pd.DataFrame, count: np.ndarray, time: np.ndarray, base: np.ndarray
-) -> np.ndarray:
+) -> homogeneity.Homogeneity:
     group, stratum = np.indices(count.shape).reshape(2, -1)
     cells = Cells(groups, count.shape[1], group, stratum, count.ravel(), time.ravel())
     compared = (base >= 0) & (base != np.arange(len(base)))

@@ -1,5 +1,7 @@
 """Tests that a group's rate ratio is the same in every stratum."""
 
+from typing import NamedTuple
+
 import numpy as np
 from numpy.typing import ArrayLike
 from scipy.special import chdtrc, rel_entr
@@ -9,9 +11,26 @@ from jaxph._standardize.intervals import divide
 from jaxph._standardize.results import Flag
 
 FALSE_ALARM = 0.01  # Shared among the groups, so that many groups do not raise one by chance.
+SPARSE = 1 - 1e-9  # A cell that expects under one event, beyond rounding, follows no chi-square.
+POOL = 5  # The events that a pool of such cells should expect.
 
 
-def against_rates(cells: Cells, rate: np.ndarray) -> np.ndarray:
+class Homogeneity(NamedTuple):
+    """Each group's p-value, and whether it is NaN for want of events."""
+
+    p_values: np.ndarray
+    too_few: np.ndarray
+
+    def flags(self) -> list[Flag]:
+        tests = max(int(np.count_nonzero(~np.isnan(self.p_values))), 1)
+        advice = "One ratio hides the differences, so look at the strata's own rates."
+        return [
+            Flag(self.p_values < FALSE_ALARM / tests, "rate ratios differ between strata", advice),
+            Flag(self.too_few, "too few events to compare strata", "Only homogeneity_p is NaN."),
+        ]
+
+
+def against_rates(cells: Cells, rate: np.ndarray) -> Homogeneity:
     """P-values for summed cells against known rates by stratum."""
     expected = np.nan_to_num(cells.exposure * rate[cells.stratum])
     informative = expected > 0
@@ -20,7 +39,7 @@ def against_rates(cells: Cells, rate: np.ndarray) -> np.ndarray:
     return _by_group(cells, [(events, ratio[cells.group] * expected)], informative, ratio > 0)
 
 
-def against_groups(cells: Cells, members: np.ndarray) -> np.ndarray:
+def against_groups(cells: Cells, members: np.ndarray) -> Homogeneity:
     """P-values for summed cells against the sum of the `members` other than the group itself."""
     own = members[cells.group]
     events, exposure = (
@@ -30,7 +49,7 @@ def against_groups(cells: Cells, members: np.ndarray) -> np.ndarray:
     return against_counts(cells, events, exposure)
 
 
-def against_counts(cells: Cells, events: np.ndarray, exposure: np.ndarray) -> np.ndarray:
+def against_counts(cells: Cells, events: np.ndarray, exposure: np.ndarray) -> Homogeneity:
     """P-values for summed cells against another population's counts, given for each cell."""
     informative = (cells.exposure > 0) & (exposure > 0) & (cells.events + events > 0)
     ours, theirs = cells.events * informative, events * informative
@@ -64,15 +83,33 @@ def _by_group(
     observed_and_fitted: list[tuple[np.ndarray, np.ndarray]],
     informative: np.ndarray,
     testable: np.ndarray,
-) -> np.ndarray:
+) -> Homogeneity:
+    informative = informative & testable[cells.group]
+    least = np.min([fitted for _, fitted in observed_and_fitted], axis=0)
+    pool = _pools(cells, least, informative & (least < SPARSE))
     deviance = pearson = np.zeros(len(cells.groups))
-    for observed, fitted in observed_and_fitted:
+    for pair in observed_and_fitted:
+        observed, fitted = (np.bincount(pool, values, len(pool)) for values in pair)
         deviance = deviance + 2 * cells.by_group(rel_entr(observed, fitted))
         pearson = pearson + cells.by_group(divide((observed - fitted) ** 2, fitted, 0.0))
-    return p_value(deviance, pearson, (cells.by_group(informative) - 1) * testable)
+    df = cells.by_group(informative & (pool == np.arange(len(pool)))) - 1
+    too_few = (df == 0) & (cells.by_group(informative) > 1)
+    return Homogeneity(p_value(deviance, pearson, df), too_few)
 
 
-def disagreement(p_values: np.ndarray) -> Flag:
-    tests = max(int(np.count_nonzero(~np.isnan(p_values))), 1)
-    advice = "One ratio hides the differences, so look at the strata's own rates."
-    return Flag(p_values < FALSE_ALARM / tests, "rate ratios differ between strata", advice)
+def _pools(cells: Cells, expected: np.ndarray, sparse: np.ndarray) -> np.ndarray:
+    """The first cell of each cell's pool. A group's `sparse` cells form runs of like size.
+
+    The runs follow the strata's order and the expected counts, never the departures from them.
+    """
+    rows = np.flatnonzero(sparse)
+    rows = rows[np.lexsort((cells.stratum[rows], cells.group[rows]))]
+    group, size = cells.group[rows], expected[rows]
+    total = np.bincount(group, size, len(cells.groups))
+    middle = np.cumsum(size) - size / 2 - (np.cumsum(total) - total)[group]
+    runs = np.maximum(np.floor(total / POOL + 1e-9), 1)[group]
+    run = np.clip(np.floor(middle / total[group] * runs + 1e-6), 0, runs - 1)
+    opens = (np.diff(group, prepend=-1) != 0) | (np.diff(run, prepend=-1) != 0)
+    pool = np.arange(len(expected))
+    pool[rows] = rows[opens][np.cumsum(opens) - 1]
+    return pool

@@ -74,6 +74,7 @@ def standardize_indirect(
     if (standard_rate := match.crude_rate()) is not None:
         columns |= estimate_columns(ratio, bounds, standard_rate * per, "rate")
     flags = [
+        rows.lost["groups"],
         Flag(expected == 0, "no expected events", "The ratio is NaN."),
         Flag(
             (expected > 100 * np.maximum(count, 1)) & (members is None),
@@ -88,10 +89,11 @@ def standardize_indirect(
     ]
     if by_cell:
         if members is None:
-            columns["homogeneity_p"] = homogeneity.against_rates(cells, match.rate)
+            test = homogeneity.against_rates(cells, match.rate)
         else:
-            columns["homogeneity_p"] = homogeneity.against_groups(cells, members)
-        flags.append(homogeneity.disagreement(columns["homogeneity_p"]))
+            test = homogeneity.against_groups(cells, members)
+        columns["homogeneity_p"] = test.p_values
+        flags += test.flags()
     else:
         flags.append(flag_absent_rows(rows, by, strata))
     return result_frame(cells.groups, columns, flags, notes + match.notes)

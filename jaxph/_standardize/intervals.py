@@ -47,7 +47,8 @@ def tiwari_limits(total: WeightedSum, mean: np.ndarray, square: np.ndarray, leve
     """Gamma limits that add the `mean` of u and its mean `square` in place of the largest u."""
     with np.errstate(divide="ignore", invalid="ignore"):
         lower, upper = _gamma_adding(total, mean, square, (1 - level) / 2)
-    return np.where(total.estimate == 0, 0.0, lower), upper
+    # Among hundreds of unequal strata this gamma is so skewed that its quantile collapses to 0.
+    return np.where(total.estimate == 0, 0.0, lower), np.maximum(upper, total.estimate + mean)
 
 
 def log_limits(estimate: np.ndarray, log_error: np.ndarray, level: float) -> Limits:

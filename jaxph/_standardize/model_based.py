@@ -79,10 +79,21 @@ def standardize_model(
     else:
         keys, effect, margin = found.values, baseline, time.sum(axis=0)
     columns: dict[str, Any] = {"events": effect.events, "exposure": margin}
-    columns |= estimate_columns(effect, limits(effect, "log", level))
+    lower, upper = limits(effect, "log", level)
+    if effect is theta and constraint == "hoem":
+        # Theta is a share of the events over a share of those expected. A share of 1 has no
+        # standard error, so it takes the exact binomial limit.
+        sole = (by_group == by_group.sum()) & (np.isfinite(theta.estimate).sum() > 1)
+        lower[sole] *= ((1 - level) / 2) ** (1 / by_group.sum())
+    columns |= estimate_columns(effect, (lower, upper))
     if by_cell:
         columns |= _test_of_fit(count, time, theta.estimate, baseline.estimate)
-        if columns["homogeneity_p"] < 0.05:
+        if np.isnan(columns["homogeneity_p"]) and columns["df_resid"] > 0:
+            notes.append(
+                "Too many cells expect under one event to test the fit, so homogeneity_p is NaN. "
+                "Merge strata or groups."
+            )
+        elif columns["homogeneity_p"] < 0.05:
             notes.append(
                 f"The rates are not proportional (deviance {columns['deviance']:.1f} on "
                 f"{columns['df_resid']} df, p = {columns['homogeneity_p']:.2g}). One ratio hides "
@@ -91,7 +102,7 @@ def standardize_model(
     elif (absent := flag_absent_rows(rows, by, strata)).where.any():
         notes.append(absent.sentence(rows.groups))
     flag = Flag(np.isnan(effect.estimate), "no expected events", "The estimate is NaN.")
-    return result_frame(keys, columns, [flag], notes)
+    return result_frame(keys, columns, [rows.lost[effects], flag], notes)
 
 
 def _read_margins(
@@ -171,7 +182,9 @@ def _test_of_fit(
     fitted = np.nan_to_num(np.outer(theta, baseline)) * time
     deviance = max(2 * kl_div(count, fitted).sum(), 0.0)
     pearson = divide((count - fitted) ** 2, fitted, 0.0).sum()
-    exposed = time > 0
+    exposed = fitted > 0  # A group or stratum without events fits exactly, and tests nothing.
     df = int(exposed.sum() - exposed.any(axis=1).sum() - exposed.any(axis=0).sum() + 1)
-    p_value = float(homogeneity.p_value(deviance, pearson, df))
+    # A cell that expects little adds to df but not to the statistics. Allow half their spread.
+    sparse = np.maximum(1 - fitted[exposed], 0).sum() ** 2 > df / 2
+    p_value = np.nan if sparse else float(homogeneity.p_value(deviance, pearson, df))
     return {"deviance": deviance, "df_resid": df, "homogeneity_p": p_value}

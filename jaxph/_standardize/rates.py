@@ -40,7 +40,7 @@ def rates(
     rate = count_over(count, time)
     columns = {"events": count, "exposure": time}
     columns |= estimate_columns(rate, limits(rate, method, level), per)
-    flags = [Flag(time == 0, "no exposure", "The rate is NaN.")]
+    flags = [cells.lost["groups"], Flag(time == 0, "no exposure", "The rate is NaN.")]
     if reference is not None:
         ratios, flag = rate_ratios(rate, reference_groups(reference, cells.groups), level)
         columns |= ratios

@@ -14,7 +14,10 @@ from jaxph._standardize.intervals import Limits, WeightedSum
 
 
 class Flag(NamedTuple):
-    """Something that holds for some groups: a few words for their rows, and advice for all."""
+    """Something that holds for some groups: a few words for their rows, and advice for all.
+
+    Without advice it only marks the rows, since a note has said it already.
+    """
 
     where: np.ndarray
     text: str
@@ -29,6 +32,11 @@ class Flag(NamedTuple):
                 f" in {counted(len(rows), 'group')} ({examples}{'; ...' if len(rows) > 3 else ''})"
             )
         return f"{self.text[0].upper()}{self.text[1:]}{place}. {self.advice}"
+
+
+def flag_lost(codes: np.ndarray, count: int) -> Flag:
+    """Which of `count` groups lost a row, given the lost rows' codes, with -1 for unknown."""
+    return Flag(np.bincount(codes + 1, minlength=count + 1)[1:] > 0, "row left out", "")
 
 
 def check_per(per: float) -> None:
@@ -71,4 +79,4 @@ def result_frame(
     rows = np.repeat(np.arange(len(keys)), repeat)
     values = pd.DataFrame({**columns, "note": pd.Series(texts).array.take(bits[rows])})
     frame = pd.concat([keys.iloc[rows].reset_index(drop=True), values], axis=1)
-    return with_notes(frame, [*notes, *(flag.sentence(keys) for flag in flags)])
+    return with_notes(frame, [*notes, *(flag.sentence(keys) for flag in flags if flag.advice)])

@@ -10,8 +10,9 @@ from scipy.special import chdtrc
 from jaxph._data.frames import column, refuse_rows
 from jaxph._errors import DataError, check_choice
 from jaxph._standardize.columns import note_left_out, read_by, read_counts, read_frame, read_numbers
+from jaxph._standardize.homogeneity import SPARSE
 from jaxph._standardize.intervals import divide
-from jaxph._standardize.results import Flag, result_frame
+from jaxph._standardize.results import Flag, flag_lost, result_frame
 
 _FOR_PROPORTIONS = ["pearson", "cochran_armitage", "departure", "mantel_haenszel", "cuzick"]
 _FOR_RATES = ["unequal_rates", "score", "departure"]
@@ -36,6 +37,7 @@ class _Line(NamedTuple):
     spread: np.ndarray  # The scores' sum of squares.
     residual: np.ndarray  # The means' sum of squares about the line.
     smallest: np.ndarray  # The least size at any score.
+    effective: np.ndarray  # The size that the slope rests on: small if a few far scores set it.
 
 
 def trend_test(
@@ -68,29 +70,39 @@ def trend_test(
         names = [method]
     ranked = method == "cuzick" and trials is None
     frame = read_frame(data)
-    groups, group, x, y, size, notes = _read(frame, events, score, exposure, trials, by, ranked)
+    group, groups = read_by(frame, by)
+    lost, group, x, y, size, notes = _read(
+        frame, events, score, exposure, trials, group, groups, ranked
+    )
 
     if ranked:
         y = pd.Series(y).groupby(group).rank().to_numpy()
     line = _fit_line(group, len(groups), x, y, size)
     if ranked:
         variance = divide(np.bincount(group, (y - line.mean[group]) ** 2, len(groups)), line.size)
+        ties = pd.Series(y).groupby([group, y]).size().groupby(level=0).max()
+        rarer = 1 - divide(ties.reindex(range(len(groups))).to_numpy(), line.size)
     else:
         variance = line.mean if exposure is not None else line.mean * (1 - line.mean)
+        rarer = line.mean if exposure is not None else np.minimum(line.mean, 1 - line.mean)
     untestable = ~((variance > 0) & (line.levels > 1))
     tests = _tests(line, np.where(untestable, np.nan, variance), ranked)
 
     chosen = (np.stack(part, 1).ravel() for part in zip(*map(tests.get, names), strict=True))
     statistic, df, slope, std_error = chosen
     columns = {"test": np.tile(names, len(groups)), "statistic": statistic, "df": df}
-    columns |= {"p_value": chdtrc(df, statistic), "slope": slope, "std_error": std_error}
-    advice = "A test needs two scores or more and an outcome that varies, so the result is NaN."
-    flags = [Flag(untestable, "nothing to test", advice)]
-    if {"pearson", "unequal_rates", "departure"} & set(names):
-        rarer = line.mean if exposure is not None else np.minimum(line.mean, 1 - line.mean)
-        advice = "The tests of any difference and of departure are then rough. Merge scores."
-        sparse = ~untestable & (line.smallest * rarer < 1)
-        flags.append(Flag(sparse, "an expected count under 1", advice))
+    by_score = np.isin(names, ["pearson", "unequal_rates", "departure"])
+    expected = np.where(by_score, line.smallest[:, None], line.effective[:, None]) * rarer[:, None]
+    sparse = (expected < SPARSE) & ~untestable[:, None]
+    columns["p_value"] = np.where(sparse.ravel(), np.nan, chdtrc(df, statistic))
+    columns |= {"slope": slope, "std_error": std_error}
+    needs = "A test needs two scores or more and an outcome that varies, so the result is NaN."
+    advice = "A test that rests on such a count is no chi-square, and has no p-value. Merge scores."
+    flags = [
+        lost,
+        Flag(untestable, "nothing to test", needs),
+        Flag(sparse.any(axis=1), "an expected count under 1", advice),
+    ]
     return result_frame(groups, columns, flags, notes, repeat=len(names))
 
 
@@ -100,10 +112,11 @@ def _read(
     score: str,
     exposure: str | None,
     trials: str | None,
-    by: Any,
+    group: np.ndarray,
+    groups: pd.DataFrame,
     ranked: bool,
-) -> tuple[pd.DataFrame, np.ndarray, np.ndarray, np.ndarray, np.ndarray, list[str]]:
-    """The groups; the group, score, events and size of each usable row; and notes."""
+) -> tuple[Flag, np.ndarray, np.ndarray, np.ndarray, np.ndarray, list[str]]:
+    """The groups that lost rows; each usable row's group, score, events and size; and notes."""
     size_name = trials if exposure is None else exposure
     x = _read_ordered(frame, score)
     y = _read_ordered(frame, events) if ranked else read_counts(frame, events)
@@ -120,7 +133,6 @@ def _read(
             "and for an ordered outcome method='cuzick'."
         )
         refuse_rows(frame.index, (y > 0) & (y != 1), f"{events!r} is not 0 or 1", remedy)
-    group, groups = read_by(frame, by)
     missing = np.isnan(x) | np.isnan(y) | np.isnan(size) | (group < 0)
     empty = ~missing & (size == 0)
     used = [name for name in (events, score, size_name, *groups) if name is not None]
@@ -128,7 +140,7 @@ def _read(
     rows = ~missing & ~empty
     if not rows.any():
         raise DataError(" ".join(["No row can be used.", *notes]))
-    return groups, group[rows], x[rows], y[rows], size[rows], notes
+    return flag_lost(group[missing], len(groups)), group[rows], x[rows], y[rows], size[rows], notes
 
 
 def _read_ordered(frame: pd.DataFrame, name: str) -> np.ndarray:
@@ -163,7 +175,8 @@ def _fit_line(
     residual = total(size * (excess - slope[group] * x) ** 2)
     smallest = np.full(n_groups, np.inf)
     np.minimum.at(smallest, group, size)
-    return _Line(levels, whole, mean, slope, spread, residual, smallest)
+    effective = divide(spread**2, total(size * x**4))
+    return _Line(levels, whole, mean, slope, spread, residual, smallest, effective)
 
 
 def _tests(line: _Line, variance: np.ndarray, ranked: bool) -> dict[str, _Test]:

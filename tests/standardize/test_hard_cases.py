@@ -58,6 +58,8 @@ def test_a_missing_value_leaves_its_row_out_with_a_note(towns, function, name):
         result = function(with_row(towns, **{name: None}).convert_dtypes())
     same(result, function(towns))
     assert len(result.attrs["notes"]) == 1
+    marked = (result["town"] == "Alton") & (name != "town")
+    assert result["note"].tolist() == np.where(marked, "row left out", "").tolist()
 
 
 @pytest.mark.parametrize("function", [direct, indirect, model])
