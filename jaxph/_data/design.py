@@ -3,7 +3,7 @@
 import itertools
 import math
 from dataclasses import asdict, dataclass
-from functools import cached_property, lru_cache
+from functools import cached_property, lru_cache, partial
 from typing import Any
 
 import formulaic
@@ -65,7 +65,11 @@ class Design:
 
     def state(self) -> dict[str, Any]:
         """What was learned from the data, for saving."""
-        return {"factors": [asdict(factor) for factor in self.factors], "blocks": self.blocks}
+        factors = [asdict(factor) for factor in self.factors]
+        for factor in factors:
+            if not factor["orders"]:  # Earlier versions can then read the file.
+                del factor["orders"]
+        return {"factors": factors, "blocks": self.blocks}
 
     @property
     def n_levels(self) -> int:
@@ -110,14 +114,10 @@ class Design:
 
     def matrix(self, table: Table, seen: np.ndarray | None = None) -> np.ndarray:
         """The matrix (column by row) for new rows. Levels that were not `seen` are refused."""
-        table.refuse_missing(self.terms.columns)
+        pairs = list(zip(self.terms.factors, self.factors, strict=True))
+        table.refuse_missing(partial(e.gaps, state=factor.learned) for e, factor in pairs)
         masks = self._split(seen) if seen is not None else [None] * len(self.factors)
-        values = [
-            read_factor(expression, factor, table, mask)
-            for expression, factor, mask in zip(
-                self.terms.factors, self.factors, masks, strict=True
-            )
-        ]
+        values = [read_factor(*pair, table, mask) for pair, mask in zip(pairs, masks, strict=True)]
         return self.fill(values, (len(table),))
 
     def present(self, seen: np.ndarray) -> np.ndarray:

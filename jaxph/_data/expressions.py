@@ -1,11 +1,14 @@
 """Expressions in formulas. They are interpreted from a whitelist, never passed to `eval`."""
 
 import ast
+import copy
+import functools
 import operator
 import re
 import warnings
-from collections.abc import Callable
+from collections.abc import Callable, Container
 from dataclasses import dataclass
+from keyword import iskeyword
 from typing import Any
 
 import numpy as np
@@ -13,11 +16,16 @@ import pandas as pd
 
 from jaxph import _limits
 from jaxph._data.functions import CONSTANTS, FUNCTIONS, STATEFUL, as_floats
-from jaxph._data.table import Table, Values
-from jaxph._errors import DataError, suggestion
+from jaxph._data.levels import find_levels, plain_level
+from jaxph._data.table import Gaps, Table, Values, any_gap, joined_gaps
+from jaxph._errors import DataError, listing, suggestion
 from jaxph._limits import check_limit
 
-QUOTED = r"""`[^`]*`|"(?:\\.|[^"\\])*"|'(?:\\.|[^'\\])*'"""
+QUOTED = r"""`[^`]*`|"(?:\\.|[^"\\])*"?|'(?:\\.|[^'\\])*'?"""
+# `\w` alone would miss accents and vowel signs that are characters of their own.
+LETTER = r"(?:\w|[^\x00-\x7f\s])"
+# The key in an expression's state for the order of the labels that it compares with < or >.
+ORDERS = "orders"
 
 _COMPUTING_ERRORS = (
     TypeError,
@@ -40,24 +48,46 @@ _LOGIC = {
     ast.BitOr: np.logical_or,
     ast.Or: np.logical_or,
 }
-_COMPARISONS = {
-    ast.Eq: operator.eq,
-    ast.NotEq: operator.ne,
+_ORDERINGS = {
     ast.Lt: operator.lt,
     ast.LtE: operator.le,
     ast.Gt: operator.gt,
     ast.GtE: operator.ge,
 }
-# What stands for the functions of R's formulas.
-_INSTEAD = {
+_COMPARISONS = {ast.Eq: operator.eq, ast.NotEq: operator.ne, **_ORDERINGS}
+NO_FRAILTY = (
+    "There are no random effects or frailties. Give cluster= when fitting, for standard errors "
+    "that allow for the groups, or write C(g) for an effect of each."
+)
+_R_SPELLINGS = {
     "strata": "Give strata= beside the formula.",
     "cluster": "Give cluster= when fitting.",
-    "offset": "Give exposure= beside the formula, not its logarithm.",
+    "frailty frailty.gamma frailty.gaussian": NO_FRAILTY,
+    "tt": "For an effect that changes with time, split the records at those times, or tabulate "
+    "them, and write a product such as x:C(start).",
+    "offset": "Give exposure= beside the formula, not its logarithm. A hazard model takes it in "
+    "Counts(start, end, events, exposure).",
     "cbind": "Put the successes on the left, and give trials= beside the formula.",
-    "factor": "Write C(x).",
-    "as.factor": "Write C(x).",
-    "ns": "Write cr(x, df=4, constraints='center').",
+    "factor as.factor ordered": "Write C(x), or C(x, levels=[...]).",
+    "relevel": "Write C(x, Treatment('level')).",
+    "interaction": "Write a:b.",
+    "cut": "Write C(x // 10) for equal bands, or add a column.",
+    "ns s rcs pspline": "Write cr(x, df=4, constraints='center'), a natural spline.",
+    "ifelse if_else": "Write where(test, a, b).",
+    "is.na isna isnan np.isnan": "Write present(x), or I(not present(x)).",
+    "as.numeric as.integer": "Write I(x), or days(d) for dates.",
+    "as.Date": "Write date('2020-01-01').",
+    "pmin pmax": "Write minimum(a, b) or maximum(a, b).",
+    "c %in%": "Write a list in square brackets, as in I(x in [1, 2]).",
+    "! && ||": "Write 'not', 'and' and 'or'.",
+    "TRUE FALSE": "Write True or False.",
+    "NA": "Test for a value with present(x).",
 }
+_INSTEAD = {name: ours for names, ours in _R_SPELLINGS.items() for name in names.split()}
+
+
+class _BlankError(Exception):
+    """A column has no value in any row, and so no type to compute with."""
 
 
 @dataclass(frozen=True)
@@ -94,15 +124,45 @@ class Expression:
         """The function's name, if the expression is a call."""
         return _dotted(self.node.func) if isinstance(self.node, ast.Call) else None
 
+    def written(self, ticked: Container[str] | None = None) -> str:
+        """The text with the `ticked` names in backticks: by default, those that need them."""
+        if ticked is None:
+            ticked = {name for name in self.columns if iskeyword(name) or not name.isidentifier()}
+        tree = copy.deepcopy(self.node)
+        for node in ast.walk(tree):
+            if isinstance(node, ast.Name) and node.id in ticked:
+                node.id = f"`{node.id}`"
+        return ast.unparse(tree)
+
     def evaluate(self, table: Table, state: dict[str, Any] | None = None) -> Values:
-        """The values for the rows of `table`. Splines and the like keep their knots in `state`."""
+        """The values for the rows of `table`, which mean nothing in the rows of `gaps`.
+
+        Splines and the like keep their knots in `state`.
+        """
+        try:
+            return self._compute(_evaluate, table, state)
+        except _BlankError:
+            return np.full(len(table), np.nan)
+
+    def gaps(self, table: Table, state: dict[str, Any] | None = None) -> Gaps:
+        """The missing values that leave the result unknown."""
+        return self._compute(_gaps, table, state)
+
+    def _compute(self, walk: Callable[..., Any], table: Table, state: dict[str, Any] | None) -> Any:
         for name in self.columns:
+            if name in ("TRUE", "FALSE", "NA") and name not in table.frame.columns:
+                raise DataError(f"There is no column {name!r}. {_INSTEAD[name]}")
             table[name]
         try:
             with np.errstate(all="ignore"):
-                return _evaluate(self.node, table, {} if state is None else state)
+                return walk(self.node, table, {} if state is None else state)
         except _COMPUTING_ERRORS as error:
             raise DataError(f"{self.text!r} cannot be computed: {error}") from error
+
+
+def blank_quotes(text: str) -> str:
+    """`text` with _ for each character that is in quotes or backticks."""
+    return re.sub(QUOTED, lambda match: "_" * len(match[0]), text)
 
 
 def parse_tree(text: str) -> ast.expr:
@@ -120,12 +180,13 @@ def parse_tree(text: str) -> ast.expr:
 
     try:
         with warnings.catch_warnings(action="ignore"):
-            tree = ast.parse(re.sub(rf"{QUOTED}|\w+", hide, text).strip(), mode="eval").body
+            tree = ast.parse(re.sub(rf"{QUOTED}|{LETTER}+", hide, text).strip(), mode="eval").body
     except (SyntaxError, ValueError, RecursionError, MemoryError) as error:
-        raise DataError(
-            f"{text.strip()[:200]!r} is not a valid expression. Put a column name with spaces "
-            "or signs between backticks, as in `age group`."
-        ) from error
+        words = re.findall(r"\b[ai]s\.\w+|%in%|&&|\|\||!(?!=)", blank_quotes(text))
+        remedy = " ".join(dict.fromkeys(_INSTEAD[word] for word in words if word in _INSTEAD)) or (
+            "Put a column name with spaces or signs between backticks, as in `age group`."
+        )
+        raise DataError(f"{text.strip()[:200]!r} is not a valid expression. {remedy}") from error
     for node in ast.walk(tree):
         if isinstance(node, ast.Name):
             node.id = names.get(node.id, node.id)
@@ -136,6 +197,14 @@ def _dotted(node: ast.expr) -> str:
     if isinstance(node, ast.Attribute) and isinstance(node.value, ast.Name):
         return f"{node.value.id}.{node.attr}"
     return node.id if isinstance(node, ast.Name) else ""
+
+
+def _called(node: ast.AST) -> str:
+    return _dotted(node.func).removeprefix("np.") if isinstance(node, ast.Call) else ""
+
+
+def _calls(nodes: list[ast.expr], names: Container[str]) -> bool:
+    return any(_called(inner) in names for node in nodes for inner in ast.walk(node))
 
 
 def _checked_columns(node: ast.expr, depth: int) -> list[str]:
@@ -169,6 +238,8 @@ def _checked_columns(node: ast.expr, depth: int) -> list[str]:
                 raise DataError(f"A formula may not call {name!r}. {offer}")
             if any(not keyword.arg or keyword.arg[0] == "_" for keyword in keywords):
                 raise DataError(f"{name} takes no such keyword in a formula.")
+            if name == "present" and (keywords or len(arguments) != 1 or _calls(arguments, [name])):
+                raise DataError("present takes one column, as in present(x).")
             children = [*arguments, *(keyword.value for keyword in keywords)]
         case _:
             raise DataError(
@@ -179,33 +250,93 @@ def _checked_columns(node: ast.expr, depth: int) -> list[str]:
     return [name for child in children for name in _checked_columns(child, depth + 1)]
 
 
+def _gaps(node: ast.expr, table: Table, state: dict[str, Any]) -> Gaps:
+    """A branch that is not taken needs no value, nor does one side of an `and` that is false."""
+    if isinstance(node, ast.Name):
+        return table.gaps(node.id)
+    if isinstance(node, ast.Attribute) or _called(node) == "present":
+        return {}
+    parts = [part for part in ast.iter_child_nodes(node) if isinstance(part, ast.expr)]
+    if isinstance(node, ast.Call):
+        parts = [*node.args, *(keyword.value for keyword in node.keywords)]
+    found = [_gaps(part, table, state) for part in parts]
+    if not any(found):
+        return {}
+
+    def known(i: int, truth: bool) -> np.ndarray:
+        # What a spline or a mean learns depends on the rows kept, so it cannot choose them.
+        test = None if _calls([parts[i]], STATEFUL) else _unless_blank(parts[i], table, state)
+        decided = False if test is None else as_floats(test).astype(bool) == truth
+        return decided & ~any_gap(found[i], len(table))
+
+    spared: list[Any] = [np.False_] * len(parts)
+    if _called(node) == "where" and len(parts) == 3:
+        unknown = any_gap(found[0], len(table))
+        spared[1:] = known(0, False) | unknown, known(0, True) | unknown
+    elif isinstance(node, ast.BoolOp | ast.BinOp) and (logic := _LOGIC.get(type(node.op))):
+        settled = np.any([known(i, logic is np.logical_or) for i in range(len(parts))], axis=0)
+        spared = [settled] * len(parts)
+    return joined_gaps(
+        {name: rows & ~unused for name, rows in gaps.items()}
+        for gaps, unused in zip(found, spared, strict=True)
+    )
+
+
+def _unless_blank(node: ast.expr, table: Table, state: dict[str, Any]) -> Any:
+    try:
+        return _evaluate(node, table, state)
+    except _BlankError:
+        return None
+
+
 def _evaluate(node: ast.expr, table: Table, state: dict[str, Any]) -> Any:
     def value(child: ast.expr) -> Any:
         return _evaluate(child, table, state)
 
+    def optional(child: ast.expr) -> Any:
+        return _unless_blank(child, table, state)
+
+    def missing(child: ast.expr) -> np.ndarray:
+        return any_gap(_gaps(child, table, state), len(table))
+
+    def joined(op: ast.AST, items: list[ast.expr]) -> Any:
+        tests = [as_floats(np.zeros(len(table)) if t is None else t) for t in map(optional, items)]
+        return functools.reduce(_LOGIC[type(op)], tests)
+
     match node:
         case ast.Name(name):
+            if pd.isna(table[name][:1]).any() and pd.isna(table[name]).all():
+                raise _BlankError
             return table[name]
         case ast.Constant(constant):
             return constant
         case ast.List(items) | ast.Tuple(items):
             return [value(item) for item in items]
+        case ast.BoolOp(op, items):
+            return joined(op, items)
+        case ast.BinOp(left, op, right) if type(op) in _LOGIC:
+            return joined(op, [left, right])
         case ast.BinOp(left, op, right):
             return _binary(type(op), value(left), value(right))
-        case ast.BoolOp(op, items):
-            result = value(items[0])
-            for item in items[1:]:
-                result = _binary(type(op), result, value(item))
-            return result
         case ast.UnaryOp(ast.Not() | ast.Invert(), operand):
             return np.logical_not(as_floats(value(operand)))
         case ast.UnaryOp(op, operand):
             return _binary(ast.Sub if isinstance(op, ast.USub) else ast.Add, 0, value(operand))
         case ast.Compare(left, ops, rest):
             sides = [value(side) for side in (left, *rest)]
+            if any(type(op) in _ORDERINGS for op in ops):
+                for i, side in enumerate(map(ast.unparse, (left, *rest))):
+                    sides[i] = _in_order(sides[i], side, table, state.setdefault(ORDERS, {}))
             _note_absent_labels(sides, table)
             tests = [_compare(type(op), *sides[i : i + 2]) for i, op in enumerate(ops)]
             return np.logical_and.reduce(np.broadcast_arrays(*tests))
+        case ast.Call(_, [argument]) if _called(node) == "present":
+            return FUNCTIONS["present"](missing(argument))
+        case ast.Call(_, [test, *branches], []) if _called(node) == "where":
+            chosen = [optional(branch) for branch in branches]
+            if len(chosen) == 2 and all(branch is None for branch in chosen):
+                raise _BlankError
+            return FUNCTIONS["where"](value(test), *chosen)
         case ast.Call(function, arguments, keywords):
             options = {str(keyword.arg): value(keyword.value) for keyword in keywords}
             if _dotted(function) in STATEFUL:
@@ -214,11 +345,35 @@ def _evaluate(node: ast.expr, table: Table, state: dict[str, Any]) -> Any:
                 return _on_rows_in_use(
                     lambda numbers: STATEFUL[_dotted(function)](numbers, *rest, **options),
                     as_floats(first),
+                    ~missing(arguments[0]),
                     table,
                     ast.unparse(arguments[0]),
                 )
             return FUNCTIONS[_dotted(function)](*map(value, arguments), **options)
     return CONSTANTS[_dotted(node)]
+
+
+def _in_order(values: Any, name: str, table: Table, orders: dict[str, Any]) -> Any:
+    """Labels in the order that they had when first seen, in the fit. None is alphabetical."""
+    if name not in orders:
+        if isinstance(values, pd.Categorical):
+            labels = values.categories.tolist()
+            if not values.ordered:
+                orders[name] = None
+                if isinstance(labels[0], str):
+                    note = f"{name!r} is not an ordered categorical, so < and > go by the alphabet."
+                    table.account.add(note)
+            elif labels == (plain := [plain_level(label) for label in labels]):
+                orders[name] = plain
+        return values
+    if (order := orders[name]) is None:
+        return values.as_unordered() if isinstance(values, pd.Categorical) else values
+    codes, labels = find_levels(values)
+    ranks = np.array([*(order.index(x) if x in order else -1 for x in labels), -1])[codes]
+    new = listing(repr(label) for label in labels if label not in order)
+    remedy = f"The model knows {listing(map(repr, order), 12)}."
+    table.refuse((ranks < 0) & (codes >= 0), f"{name!r} has the new level {new}", remedy)
+    return pd.Categorical.from_codes(ranks, pd.Index(order, dtype=object), ordered=True)
 
 
 def _note_absent_labels(sides: list[Any], table: Table) -> None:
@@ -231,22 +386,26 @@ def _note_absent_labels(sides: list[Any], table: Table) -> None:
                 table.account.add(f"The formula names {label!r}, which no row has. {offer}")
 
 
-def _on_rows_in_use(learn: Callable[[Any], Any], numbers: Any, table: Table, name: str) -> Any:
-    """A function that learns from all rows, with the groups that fail left out of that."""
+def _on_rows_in_use(
+    learn: Callable[[Any], Any], numbers: Any, known: np.ndarray, table: Table, name: str
+) -> Any:
+    """A function that learns from all rows with a `known` value, but for the groups that fail."""
     if np.shape(numbers) != (len(table),):
         raise TypeError("it needs one number for each row")
-    table.refuse(~np.isfinite(numbers), f"{name!r} is not finite", "Correct or remove them.")
+    table.refuse(
+        known & ~np.isfinite(numbers), f"{name!r} is not finite", "Correct or remove them."
+    )
     if not table.used.any():
         table.compact({})
-    if not table.used.all():
-        learn(numbers[table.used])
-        numbers = np.where(table.used, numbers, numbers[table.used.argmax()])
+    if not (rows := known & table.used).any():
+        raise _BlankError
+    if not rows.all():
+        learn(numbers[rows])
+        numbers = np.where(rows, numbers, numbers[rows.argmax()])
     return learn(numbers)
 
 
 def _binary(op: Any, left: Any, right: Any) -> Any:
-    if op in _LOGIC:
-        return _LOGIC[op](as_floats(left), as_floats(right))
     whole = all(
         isinstance(side, int | np.ndarray) and np.asarray(side).dtype.kind in "biu"
         for side in (left, right)
@@ -270,6 +429,14 @@ def _compare(op: Any, left: Any, right: Any) -> Any:
             raise TypeError(f"it compares numbers or dates with the text {other!r}")
         if isinstance(column, pd.Categorical) and isinstance(other, int | float):
             as_floats(column)
-    if not any(getattr(side, "ordered", False) for side in (left, right)):
-        left, right = (np.asarray(s) if isinstance(s, pd.Categorical) else s for s in (left, right))
+        ordered = op in _ORDERINGS and getattr(column, "ordered", False)
+        if ordered and np.isscalar(other) and other not in column.categories:
+            offer = suggestion(other, column.categories, "levels")
+            raise TypeError(f"{other!r} is not a level. {offer}")
+    if op not in _ORDERINGS or not any(getattr(side, "ordered", False) for side in (left, right)):
+        # A missing label reads as the last, since text cannot be compared with NaN.
+        left, right = (
+            s.categories.to_numpy()[s.codes] if isinstance(s, pd.Categorical) else s
+            for s in (left, right)
+        )
     return _COMPARISONS[op](left, right)

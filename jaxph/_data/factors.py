@@ -1,6 +1,6 @@
 """One factor of a formula, turned into columns of numbers."""
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
@@ -8,7 +8,7 @@ import pandas as pd
 from formulaic.transforms.contrasts import UNSET, Contrasts, TreatmentContrasts
 
 from jaxph import _limits
-from jaxph._data.expressions import Expression
+from jaxph._data.expressions import ORDERS, Expression
 from jaxph._data.functions import Categories
 from jaxph._data.levels import Level, find_levels, match_levels, plain_level
 from jaxph._data.table import Table
@@ -34,6 +34,13 @@ class Factor:
     coding: np.ndarray | None = None
     # The reference is whichever level comes first, so a group that lacks it takes the next.
     first_is_reference: bool = False
+    # The order of the labels that it compares with < or >; None where that is alphabetical.
+    orders: dict[str, list[Level] | None] = field(default_factory=dict)
+
+    @property
+    def learned(self) -> dict[str, Any]:
+        """The state to evaluate new rows with, which they cannot add to."""
+        return {**self.state, ORDERS: dict(self.orders)}
 
     @classmethod
     def from_state(cls, state: dict[str, Any]) -> "Factor":
@@ -41,6 +48,7 @@ class Factor:
         factor = cls(**state)
         names, levels, indicated = factor.names, factor.levels, factor.indicated or []
         sound = isinstance(factor.state, dict) and all(isinstance(name, str) for name in names)
+        sound &= all(isinstance(order, list | None) for order in dict.values(factor.orders))
         if levels is not None:
             sound &= isinstance(levels, list) and all(isinstance(level, Level) for level in levels)
             if factor.coding is not None:
@@ -66,11 +74,12 @@ def learn_factor(expression: Expression, table: Table) -> tuple[Factor, Any]:
     """The factor as `table` defines it, and its values there."""
     state: dict[str, Any] = {}
     result = expression.evaluate(table, state)
+    orders = state.pop(ORDERS, {})
     if isinstance(result, pd.Categorical):
         result = Categories(result)
     if not isinstance(result, Categories):
         columns = _numeric_columns(result, expression.text, table)
-        return Factor(list(columns), state), list(columns.values())
+        return Factor(list(columns), state, orders=orders), list(columns.values())
 
     name = expression.text
     if np.shape(result.values) != (len(table),):
@@ -83,14 +92,14 @@ def learn_factor(expression: Expression, table: Table) -> tuple[Factor, Any]:
             raise DataError(f"The levels in {name!r} must be a list.")
         levels = list(dict.fromkeys(map(plain_level, result.levels)))
         codes = match_levels(table, result.values, levels, name)
-    return _coded(name, levels, result, state), codes
+    return replace(_coded(name, levels, result, state), orders=orders), codes
 
 
 def read_factor(
     expression: Expression, factor: Factor, table: Table, seen: np.ndarray | None
 ) -> Any:
     """The values of a learned factor in new rows: level codes, or a list of columns."""
-    result = expression.evaluate(table, factor.state)
+    result = expression.evaluate(table, factor.learned)
     if factor.levels is None:
         columns = _numeric_columns(result, expression.text, table)
         if len(columns) != len(factor.names):

@@ -33,7 +33,7 @@ def as_floats(values: Values) -> Any:
         return np.asarray(values, dtype=np.float64)
     if isinstance(values, str | list):
         raise TypeError(f"it computes with {values!r}, which is not a number")
-    array = np.asarray(values)
+    array = np.asanyarray(values)  # Times keep their zone.
     return array if array.dtype.kind in "mM" else array.astype(np.float64, copy=False)
 
 
@@ -45,6 +45,15 @@ def _numeric(function: np.ufunc | Callable[..., Any], arity: int) -> Callable[..
         return function(*map(as_floats, arguments))
 
     return call
+
+
+def _where(test: Values, *branches: Values) -> Any:
+    """NumPy's `where`. A branch that is None has no values, and takes the other's type."""
+    if len(branches) != 2:
+        raise TypeError("where takes 3 arguments")
+    known = [as_floats(branch) for branch in branches if branch is not None]
+    blank = known[0] if known and known[0].dtype.kind in "mM" else np.nan
+    return np.where(as_floats(test), *(blank if b is None else as_floats(b) for b in branches))
 
 
 def _in_unit(days: float, origin: float, values: Values) -> Any:
@@ -67,16 +76,24 @@ def _basis(function: Callable[..., Any], size: str, limit: int) -> Callable[...,
     return call
 
 
+def _b_spline(values: Values, df: Any = None, knots: Any = None, *rest: Any, **named: Any) -> Any:
+    # Formulaic sorts the knots of its other splines only.
+    return transforms.basis_spline(
+        values, df, None if knots is None else sorted(knots), *rest, **named
+    )
+
+
 _UNARY = ("abs", "ceil", "cos", "exp", "expm1", "floor", "log", "log10", "log1p", "log2")
 _NUMPY = {
     **{name: _numeric(getattr(np, name), 1) for name in (*_UNARY, "round", "sin", "sqrt")},
     **{name: _numeric(getattr(np, name), 2) for name in ("maximum", "minimum", "power")},
-    **{name: _numeric(getattr(np, name), 3) for name in ("clip", "where")},
+    "clip": _numeric(np.clip, 3),
+    "where": _where,
 }
 
 # These learn from the data they first see (knots, a mean), and keep it for predictions.
 STATEFUL: dict[str, Callable[..., Any]] = {
-    "bs": _basis(transforms.basis_spline, "df", _limits.SPLINE_COLUMNS),
+    "bs": _basis(_b_spline, "df", _limits.SPLINE_COLUMNS),
     "cc": _basis(transforms.cyclic_cubic_spline, "df", _limits.SPLINE_COLUMNS),
     "cr": _basis(transforms.natural_cubic_spline, "df", _limits.SPLINE_COLUMNS),
     "poly": _basis(transforms.poly, "degree", _limits.POLYNOMIAL_DEGREE),
@@ -90,6 +107,7 @@ FUNCTIONS: dict[str, Callable[..., Any]] = {
     **STATEFUL,
     "I": lambda values: values,
     "C": Categories,
+    "present": np.logical_not,  # Of the rows in which its argument is missing.
     "Treatment": lambda reference: contrasts.TreatmentContrasts(reference),
     "contr.treatment": contrasts.TreatmentContrasts,
     "contr.SAS": contrasts.SASContrasts,

@@ -11,7 +11,7 @@ import pandas as pd
 from jaxph import _limits
 from jaxph._data.expressions import Expression, parse_tree
 from jaxph._data.levels import Level, find_levels
-from jaxph._data.table import Table
+from jaxph._data.table import Need, Table, any_gap
 from jaxph._errors import DataError, listing, suggestion
 from jaxph._limits import check_limit
 
@@ -45,10 +45,10 @@ class Outcome:
         return self.kind != "Surv"
 
     @property
-    def needs(self) -> tuple[str, ...]:
-        """The columns in which a missing value loses the row. An empty `end` is open."""
+    def needs(self) -> tuple[Need, ...]:
+        """What a row must have a value for. An empty `end` is open."""
         parts = [*(e for role, e in self.arguments.items() if role != "end"), *self.events]
-        return tuple(dict.fromkeys(name for part in parts for name in part.columns))
+        return tuple(part.gaps for part in parts)
 
     @property
     def table_causes(self) -> list[Level]:
@@ -64,6 +64,7 @@ class Outcome:
         if self.is_table:
             return self._read_table(table)
         status = read_status(table, self.events[0], "for several causes use CompetingRisks")
+        refuse_losing_the_censored(table, self.events[0], status[None])
         return {**self.read_times(table), "events": status[None]}
 
     def read_causes(
@@ -73,10 +74,13 @@ class Outcome:
         if self.is_table:
             return self._read_table(table), 0, self.table_causes
         name = self.events[0].text
-        codes, labels = find_levels(self.events[0].evaluate(table))
+        values = self.events[0].evaluate(table)
+        codes, labels = find_levels(values)
+        source = table.frame[self.events[0].column].dtype if self.events[0].column else None
+        declared = [label for part in (values, source) for label in getattr(part, "categories", ())]
         labels = [int(x) if isinstance(x, float) and x.is_integer() else x for x in labels]
         check_limit(len(labels), _limits.CAUSES, f"Causes in {name!r}", "Merge the rare ones.")
-        if censored not in (None, *NO_EVENT, *labels):
+        if censored not in (None, *NO_EVENT, *labels, *declared):
             offer = suggestion(censored, labels, "labels")
             raise DataError(f"censored={censored!r} is not a label in {name!r}. {offer}")
         none = NO_EVENT if censored is None else (censored,)
@@ -89,6 +93,7 @@ class Outcome:
                 "If one means no event, name it with censored=."
             )
         events = codes == np.array(causes, dtype=int)[:, None]
+        refuse_losing_the_censored(table, self.events[0], events, none)
         arrays = {**self.read_times(table), "events": events.astype(np.float64)}
         return arrays, [*unused, none[0]][0], [labels[i] for i in causes]
 
@@ -154,14 +159,38 @@ def read_status(table: Table, event: Expression, other_remedy: str) -> np.ndarra
     bad = (status != 0) & (status != 1) & table.used
     if bad.any():
         labels = find_levels(values)[1] if np.ndim(values) else [values]
-        quoted = name if name.isidentifier() else f"`{name}`"
+        written = event.written() if event.column or event.function else f"({event.written()})"
+        # Only the reader knows which label it is.
+        tests = [f"{written} == {label!r}" for label in labels if label not in NO_EVENT]
+        tests = tests or [f"{written} != {label!r}" for label in labels or [0]]
         table.refuse(
             bad,
             f"The event {name!r} must be 0/1 or True/False, but has {listing(map(repr, labels))}",
-            f"Say which value is the event, as in {quoted} == {(labels or [1])[-1]!r}; "
-            f"{other_remedy}.",
+            f"Say which value is the event, as in {', or '.join(tests[:3])}; {other_remedy}.",
         )
     return status
+
+
+def refuse_losing_the_censored(
+    table: Table, event: Expression, events: np.ndarray, none: Sequence[Level] = (0,)
+) -> None:
+    """Refuse a sample, or a group, that has only `events` left once missing values are gone."""
+    if table.lost is None or not (only_events := table.total(events.sum(axis=0) == 0) == 0).any():
+        return
+    lost = Table(table.frame.iloc[table.lost.positions])
+    values = event.evaluate(lost)
+    codes, labels = find_levels(values if np.ndim(values) else np.full(len(lost), values))
+    censored = np.isin(codes, [i for i, label in enumerate(labels) if label in none])
+    censored |= any_gap(event.gaps(lost), len(lost))
+    censored &= only_events[table.lost.groups] & lost.frame.notna().any(axis=1).to_numpy()
+    if names := [name for name, rows in table.lost.gaps.items() if (rows & censored).any()]:
+        x = Expression.of_column(names[0]).written()
+        table.refuse_groups(
+            np.bincount(table.lost.groups, censored, table.account.n_groups) > 0,
+            f"Missing values in {listing(map(repr, names))} would remove every censored record, "
+            f"and leave only events. If missing means no event, write the event as present({x}), "
+            f"and a time as where(present({x}), {x}, last_seen). Otherwise fill in or remove them.",
+        )
 
 
 def actuarial_exposure(arrays: dict[str, np.ndarray]) -> np.ndarray:

@@ -1,8 +1,8 @@
 """The rows on their way into a model, and the account of those left out."""
 
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 from dataclasses import dataclass, field
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -10,6 +10,32 @@ import pandas as pd
 from jaxph._data.columns import Values, plain_values
 from jaxph._data.frames import as_frame, as_numbers, column, name_rows
 from jaxph._errors import DataError, counted, listing
+
+# For each column that has any, the rows in which its value is needed and missing.
+Gaps = dict[str, np.ndarray]
+# What a row must have a value for: a column's name, or an expression's `gaps`.
+Need = str | Callable[["Table"], Gaps]
+
+
+def joined_gaps(parts: Iterable[Gaps]) -> Gaps:
+    """The gaps that are in any of `parts`."""
+    gaps: Gaps = {}
+    for part in parts:
+        gaps |= {name: rows | gaps[name] if name in gaps else rows for name, rows in part.items()}
+    return gaps
+
+
+def any_gap(gaps: Gaps, n_rows: int) -> np.ndarray:
+    """The rows with a gap in any column."""
+    return np.any([np.zeros(n_rows, dtype=bool), *gaps.values()], axis=0)
+
+
+class Lost(NamedTuple):
+    """The rows left out for a missing value: their places in the frame, groups and columns."""
+
+    positions: np.ndarray
+    groups: np.ndarray
+    gaps: Gaps
 
 
 @dataclass
@@ -25,7 +51,7 @@ class Account:
         self._tallies.append((text, list(amounts)))
 
     def notes(self, group: int | None) -> list[str]:
-        """The notes on one group, or on all together."""
+        """The notes on one group, or on all together. Those on lost rows come first."""
         notes = []
         for text, amounts in self._tallies:
             totals = [(a.sum() if group is None else a[group], noun) for a, noun in amounts]
@@ -33,7 +59,7 @@ class Account:
                 for total, noun in totals:
                     text = text.replace("{}", counted(float(total), noun), 1)
                 notes.append(text)
-        return list(dict.fromkeys(notes))
+        return sorted(dict.fromkeys(notes), key=lambda note: not note.startswith("Left out"))
 
 
 class Table:
@@ -47,7 +73,9 @@ class Table:
         self.account = Account(n_groups)
         self.positions = np.arange(len(frame))
         self.used = np.ones(len(frame), dtype=bool)
+        self.lost: Lost | None = None
         self._columns: dict[str, Values] = {}
+        self._gaps: dict[str, Gaps] = {}
 
     def __len__(self) -> int:
         return len(self.positions)
@@ -63,6 +91,14 @@ class Table:
             values = plain_values(column(self.frame, name), name)
             self._columns[name] = values if len(self) == len(values) else values[self.positions]
         return self._columns[name]
+
+    def gaps(self, need: Need) -> Gaps:
+        """Where `need` lacks a value."""
+        if not isinstance(need, str):
+            return need(self)
+        if need not in self._gaps:
+            self._gaps[need] = {need: rows} if (rows := pd.isna(self[need])).any() else {}
+        return self._gaps[need]
 
     def numbers(self, values: Values, name: str) -> np.ndarray:
         """`values` as float64, one for each row."""
@@ -100,18 +136,19 @@ class Table:
         self.note(rows, f"Left out {{}} {reason}.")
         self.used &= ~rows
 
-    def leave_out_missing(self, names: Iterable[str]) -> None:
-        """Drop every row that lacks a value in one of the columns."""
-        gaps = {name: gap & self.used for name in names if (gap := pd.isna(self[name])).any()}
-        gaps = {name: gap for name, gap in gaps.items() if gap.any()}
-        if gaps:
-            reason = f"with a missing value in {listing(map(repr, gaps))}"
-            self.leave_out(np.logical_or.reduce(list(gaps.values())), reason)
+    def leave_out_missing(self, needs: Iterable[Need]) -> None:
+        """Drop every row that lacks a value which it needs."""
+        found = joined_gaps(map(self.gaps, needs))
+        if gaps := {name: gap for name, rows in found.items() if (gap := rows & self.used).any()}:
+            rows = any_gap(gaps, len(self))
+            groups = np.zeros(rows.sum(), dtype=int) if self.groups is None else self.groups[rows]
+            self.lost = Lost(self.positions[rows], groups, {n: g[rows] for n, g in gaps.items()})
+            self.leave_out(rows, f"with a missing value in {listing(map(repr, gaps))}")
 
-    def refuse_missing(self, names: Iterable[str]) -> None:
-        """Refuse rows that lack a value in one of the columns."""
-        for name in names:
-            self.refuse(pd.isna(self[name]), f"{name!r} is missing", "Fill in or remove them.")
+    def refuse_missing(self, needs: Iterable[Need]) -> None:
+        """Refuse rows that lack a value which they need."""
+        for name, rows in joined_gaps(map(self.gaps, needs)).items():
+            self.refuse(rows, f"{name!r} is missing", "Fill in or remove them.")
 
     def refuse(self, rows: np.ndarray, problem: str, remedy: str) -> None:
         """Refuse the data, or just the groups concerned, if any of `rows` is in use."""
@@ -119,11 +156,11 @@ class Table:
             return
         if self.groups is None:
             raise DataError(f"{problem} in {name_rows(self.index, rows)}. {remedy}")
-        labels = self.index[rows]
-        for group, members in pd.Series(labels).groupby(self.groups[rows]).indices.items():
+        labels, groups = self.index[rows], self.groups[rows]
+        for group, members in pd.Series(groups).groupby(groups).indices.items():
             where = name_rows(labels[members], np.ones(len(members), dtype=bool))
             self.account.failures.setdefault(int(group), f"{problem} in {where}. {remedy}")
-        self.used &= ~np.isin(self.groups, self.groups[rows])
+        self.used &= ~np.isin(self.groups, groups)
 
     def refuse_groups(self, groups: np.ndarray, reason: str) -> None:
         """Refuse the data, or just the groups where `groups` holds."""
@@ -146,6 +183,7 @@ class Table:
         self.positions, self.used = self.positions[keep], self.used[keep]
         self.groups = None if self.groups is None else self.groups[keep]
         self._columns = {name: values[keep] for name, values in self._columns.items()}
+        self._gaps = {}
         return {name: values.take(keep, axis=-1) for name, values in arrays.items()}
 
 

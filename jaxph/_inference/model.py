@@ -7,7 +7,7 @@ from dataclasses import fields
 from typing import Any, ClassVar
 
 from jaxph._data.frames import as_frame, group_codes, names_of
-from jaxph._data.table import Table
+from jaxph._data.table import Need, Table
 from jaxph._errors import ConvergenceError, DataError
 from jaxph._inference.batch import estimate, estimate_groups
 from jaxph._inference.estimates import FAILURES
@@ -87,8 +87,8 @@ class Model(ABC):
         return Fits(*parts, keys, fitted, table.account, int(unplaced.sum()))
 
     @abstractmethod
-    def _columns(self, table: Table) -> Sequence[str]:
-        """The columns in which a missing value loses the row."""
+    def _columns(self, table: Table) -> Sequence[Need]:
+        """What a row must have a value for, or be left out."""
 
     @abstractmethod
     def _read(self, table: Table, rows: Arrays) -> tuple[Form, Arrays, Arrays]:
@@ -123,7 +123,7 @@ class Model(ABC):
     def _sample(self, table: Table, weighting: Weighting) -> tuple[Form, Sample, Arrays]:
         if not len(table):
             raise DataError("The data have no rows.")
-        table.leave_out_missing(dict.fromkeys([*self._columns(table), *weighting.columns]))
+        table.leave_out_missing([*self._columns(table), *weighting.columns])
         table.compact({})
         form, rows, basis = self._read(table, weighting.read(table))
         weighting.check_clusters(table, rows)

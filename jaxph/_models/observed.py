@@ -7,6 +7,7 @@ import pandas as pd
 
 from jaxph._data.formula import Terms, parse_terms, split_formula
 from jaxph._data.frames import as_frame, group_codes
+from jaxph._data.functions import Categories
 from jaxph._data.levels import Level, find_levels
 from jaxph._data.outcomes import NO_EVENT, parse_outcome, read_status
 from jaxph._data.table import Table
@@ -29,10 +30,13 @@ class Observed(NamedTuple):
         table, keys = self.table, {}
         for factor in self.terms.factors:
             values = None if factor.column else factor.evaluate(table)
+            if isinstance(values, Categories) and any(map(table.gaps, factor.columns)):
+                values = values.values
             if isinstance(values, np.ndarray | pd.Categorical) and values.shape == (len(table),):
                 table.refuse(pd.isna(values), f"{factor.text!r} has no value", "Remove them.")
                 keys[factor.text] = values
             else:  # A column, or a coding or spline of one.
+                table.refuse_missing(factor.columns)
                 keys |= {name: table.frame[name].array[table.positions] for name in factor.columns}
         return group_codes(pd.DataFrame(keys, index=range(len(table))), list(keys))
 
@@ -44,7 +48,7 @@ def read_observed(formula: str, data: Any, weighting: Weighting, censored: Any) 
     table = Table(as_frame(data))
     if not len(table):
         raise DataError("The data have no rows.")
-    table.leave_out_missing(dict.fromkeys([*outcome.needs, *terms.needs, *weighting.columns]))
+    table.leave_out_missing([*outcome.needs, *terms.needs, *weighting.columns])
     table.compact({})
     rows, causes = weighting.read(table), None
     several = len(outcome.events) > 1
@@ -56,6 +60,8 @@ def read_observed(formula: str, data: Any, weighting: Weighting, censored: Any) 
             read_status(table, outcome.events[0], "if both are causes, give censored=0")
     if several:
         arrays, _, causes = outcome.read_causes(table, censored)
+        if not causes:
+            arrays["events"], causes = np.zeros((1, len(table))), None
     else:
         arrays = outcome.read(table)
     return Observed(table, table.compact({**rows, **arrays}), causes, terms, outcome.is_table)

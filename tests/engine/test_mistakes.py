@@ -21,11 +21,38 @@ ROAD, MGUS = jp.datasets.load("road_deaths"), jp.datasets.load("mgus")
         ("year - 1990", r"I\(x - 1990\)"),
         ("year + offset(log(person_years))", "exposure="),
         ("factor(year)", r"C\(x\)"),
+        ("as.factor(year)", r"C\(x\)"),
+        ("year + (1 | sex)", "cluster="),
+        ("(year || sex)", "cluster="),
+        ("frailty(sex)", "cluster="),
+        ("cluster(sex)", "cluster="),
+        ("strata(sex)", "strata="),
+        ("tt(year)", "tabulate"),
+        ("s(year)", r"cr\(x"),
+        ("ifelse(year > 1992, 1, 0)", r"where\(test"),
+        ("I(!is.na(year))", r"present\(x\)"),
+        ("I(year %in% c(1992, 1993))", r"in \[1, 2\]"),
+        ("present(year, sex)", "one column"),
     ],
 )
 def test_a_formula_that_does_not_mean_what_it_seems_to_is_refused(terms, message):
     with pytest.raises(jp.DataError, match=message):
         jp.Poisson(f"deaths ~ {terms}")
+
+
+@pytest.mark.parametrize(
+    ("event", "hint"),
+    [
+        ("status", "status == 'dead', or status == 'living'"),
+        ("`class`", "`class` == 1, or `class` == 2"),
+        ("`class` + 1", r"\(`class` \+ 1\) == 2"),
+        ("status == TRUE", "True or False"),
+    ],
+)
+def test_the_hint_for_an_event_does_not_guess_its_label(event, hint):
+    data = {"time": [1, 2, 3], "status": ["dead", "living", "dead"], "class": [2, 1, 2]}
+    with pytest.raises(jp.DataError, match=hint):
+        jp.PiecewiseExponential(f"Surv(time, {event})", breaks=[0, 3]).fit(data)
 
 
 def test_comparisons_joined_properly():

@@ -8,7 +8,8 @@ import numpy as np
 from jaxph._data.design import Design
 from jaxph._data.expressions import Expression
 from jaxph._data.formula import Terms, parse_terms, split_formula
-from jaxph._data.table import Table
+from jaxph._data.outcomes import refuse_losing_the_censored
+from jaxph._data.table import Need, Table
 from jaxph._errors import DataError
 from jaxph._inference.model import Model
 from jaxph._models.regression.form import RegressionForm
@@ -49,15 +50,17 @@ class Regression(Model):
         size = getattr(self, self._size_argument)
         return super()._title() + ("" if size is None else f", {self._size_argument} {size}")
 
-    def _columns(self, table: Table) -> Sequence[str]:
+    def _columns(self, table: Table) -> Sequence[Need]:
         size = getattr(self, self._size_argument)
-        covariates = [name for terms in self._terms().values() for name in terms.columns]
-        return [*self._outcome().columns, *covariates, *([] if size is None else [size])]
+        covariates = [need for terms in self._terms().values() for need in terms.needs]
+        return [self._outcome().gaps, *covariates, *([] if size is None else [size])]
 
     def _read(self, table: Table, rows: Arrays) -> tuple[RegressionForm, Arrays, Arrays]:
         outcome, size = self._outcome(), getattr(self, self._size_argument)
         sizes = np.ones(len(table)) if size is None else table.amounts(table[size], size)
         y = self._form_type.read_outcome(table, outcome, sizes, size)
+        if table.lost and not outcome.column and np.asarray(outcome.evaluate(table)).dtype == bool:
+            refuse_losing_the_censored(table, outcome, y[None])
         rows = table.compact({**rows, "y": y, "size": sizes})
         designs, basis, present = {}, {}, []
         for name, terms in self._terms().items():
