@@ -103,8 +103,8 @@ def row_starts(start: Any, table: Table) -> np.ndarray:
     starts = as_times(start, "start")
     if len(starts) not in (1, len(table)) or np.isinf(starts).any():
         raise DataError(
-            f"start takes one finite time, one for each of the {len(table):,} new rows, or the "
-            "name of a column."
+            f"start takes one time, one for each of the {len(table):,} new rows, or the "
+            "name of a column. Each time must be finite."
         )
     return np.broadcast_to(starts, len(table))
 
