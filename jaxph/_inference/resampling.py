@@ -9,7 +9,7 @@ import numpy as np
 from jax import Array
 
 from jaxph._inference.sample import Sample, Weighting
-from jaxph._solvers.settings import own_settings
+from jaxph._solvers.settings import own_settings, random_key
 from jaxph._solvers.shapes import padded_size
 
 # Past this many draws for each unit, one multinomial is cheaper than drawing them one by one.
@@ -63,7 +63,7 @@ class Units:
 @partial(jax.vmap, in_axes=(None, 0, None, None))
 def draw_counts(seed: Array, replicate: Array, repeats: Array, owners: Array) -> Array:
     """How often each unit is drawn. `owners` lists each unit as often as it is repeated."""
-    key = jax.random.fold_in(jax.random.key(seed, impl="threefry2x32"), replicate)
+    key = random_key(seed, replicate)
     total = repeats.sum()
     if not len(owners):
         return jax.random.multinomial(key, total.astype(float), repeats / total)

@@ -1,5 +1,6 @@
 """First-order optimisation through optax, with minibatches and a Newton finish."""
 
+import pickle
 from dataclasses import KW_ONLY, dataclass, replace
 from functools import lru_cache
 from typing import Any
@@ -13,6 +14,7 @@ from jaxph._errors import DataError, check_count
 from jaxph._solvers.kernel import Kernel, sweep_over, weighted
 from jaxph._solvers.newton import Newton
 from jaxph._solvers.problem import Problem, Solution, Solver, Stop, map_fits
+from jaxph._solvers.settings import random_key
 from jaxph._solvers.shapes import Arrays
 
 # Rows visited between returns to Python, where Ctrl-C is heard.
@@ -45,6 +47,11 @@ class Adam(Solver):
         if self.optimizer is not None and not hasattr(self.optimizer, "update"):
             raise DataError("optimizer must be an optax transformation, such as optax.adamw(0.01).")
 
+    def __reduce__(self) -> tuple[Any, ...]:
+        import cloudpickle  # An optax transformation is made of closures, which pickle refuses.
+
+        return _received, (type(self), cloudpickle.dumps(vars(self)))
+
     def _solve(self, problem: Problem) -> Solution:
         problem = replace(problem, rows=problem.padded_rows(), cold=False)
         optimizer = self.optimizer or _decaying_adam(self.learning_rate, self.steps)
@@ -63,6 +70,12 @@ class Adam(Solver):
         arrived = (found.stop == Stop.STATIONARY) & found.definite
         stop = np.where(arrived | (found.stop == Stop.NOT_FINITE), found.stop, Stop.AS_ASKED)
         return found._replace(step=np.zeros_like(found.step), stop=stop)
+
+
+@lru_cache(maxsize=64)
+def _received(kind: type[Adam], arguments: bytes) -> Adam:
+    """One solver for all of a worker's blocks, since a new optimizer would compile again."""
+    return kind(**pickle.loads(arguments))
 
 
 @lru_cache(maxsize=64)
@@ -108,8 +121,7 @@ def adam_steps(static: Any, span: Any, rows: Arrays, shared: Arrays, state: Arra
         if batch_size is None:
             gradient = sweep_over(rows, n_rows)(lambda part: gradient_on(params, part))
         else:
-            key = jax.random.fold_in(jax.random.key(seed), i)
-            drawn = jax.random.randint(key, (batch_size,), 0, n_rows)
+            drawn = jax.random.randint(random_key(seed, i), (batch_size,), 0, n_rows)
             part = {name: values[..., drawn] for name, values in rows.items()}
             gradient = gradient_on(params, part) * (n_rows / batch_size)
         gradient = jnp.where(free, gradient * per_row, 0.0)

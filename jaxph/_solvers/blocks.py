@@ -77,10 +77,12 @@ def check_interrupt() -> None:
 
 @contextmanager
 def _workers(executor: Executor | None) -> Iterator[tuple[Callable[..., Future[Any]], int]]:
-    if executor is not None:
-        yield (lambda *task: executor.submit(_run, *task)), _IN_FLIGHT_ON_EXECUTOR
-        return
     chosen = jax.default_device.value
+    if executor is not None:
+        if isinstance(chosen, jax.Device):  # It does not pickle.
+            chosen = chosen.platform, jax.local_devices(backend=chosen.platform).index(chosen)
+        yield (lambda *task: executor.submit(_run, *task, chosen)), _IN_FLIGHT_ON_EXECUTOR
+        return
     devices = [chosen] if chosen else jax.local_devices()
     cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
     count = max(cores or 1, len(devices))
@@ -99,10 +101,14 @@ def _run(
     device: Any = None,
     stop: threading.Event | None = None,
 ) -> Result:
+    if isinstance(device, tuple):
+        platform, position = device
+        own = jax.local_devices(backend=platform)
+        device = own[position % len(own)]
     _worker.stop = stop
     try:
         # These settings are local to a thread.
-        with own_settings(), jax.default_device(device):
+        with own_settings(), jax.default_device(device or jax.default_device.value):
             return function(*block)
     finally:
         del _worker.stop

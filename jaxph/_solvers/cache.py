@@ -5,6 +5,7 @@ import stat
 from pathlib import Path
 
 import jax
+from jax.experimental.compilation_cache import compilation_cache
 
 from jaxph._errors import DataError
 
@@ -12,8 +13,9 @@ from jaxph._errors import DataError
 def enable_compilation_cache(folder: str | os.PathLike[str] | None = None) -> Path:
     """Keep compiled programs on disk, so that later processes start faster. Returns the folder.
 
-    Call it before the first fit. It changes JAX's cache settings for the whole process. Whoever
-    can write to the folder can run code as you, so a folder that others can write to is refused.
+    It holds for what is compiled from then on, and changes JAX's cache settings for the whole
+    process. Whoever can write to the folder can run code as you, so a folder that others can
+    write to is refused.
     """
     if folder is None:
         home = os.environ.get("XDG_CACHE_HOME") or os.environ.get("LOCALAPPDATA")
@@ -32,6 +34,8 @@ def enable_compilation_cache(folder: str | os.PathLike[str] | None = None) -> Pa
         )
     jax.config.update("jax_compilation_cache_dir", str(path))
     jax.config.update("jax_persistent_cache_min_compile_time_secs", 0)
+    # JAX otherwise keeps to the folder, or the lack of one, that it met when it first compiled.
+    compilation_cache.reset_cache()
     return path
 
 

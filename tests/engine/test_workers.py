@@ -1,14 +1,17 @@
 """Blocks of fits on threads, devices and a local cluster."""
 
+import multiprocessing
 import os
 import signal
 import subprocess
 import sys
 import threading
-from concurrent.futures import Executor, ThreadPoolExecutor
+from concurrent.futures import Executor, ProcessPoolExecutor, ThreadPoolExecutor
 
+import cloudpickle
 import jax
 import numpy as np
+import optax
 import pandas as pd
 import pytest
 from lowering import assert_lowers_for_cuda, lowering_for_cuda
@@ -68,6 +71,72 @@ def test_a_dask_cluster_gives_the_same_results_though_a_worker_dies(areas, small
     assert_allclose(means, areas.groupby("area")["x"].mean())
 
 
+class Copying(ThreadPoolExecutor):
+    """Each task arrives as a copy, with local functions rebuilt, as on Dask."""
+
+    def submit(self, *task):
+        return super().submit(*cloudpickle.loads(cloudpickle.dumps(task)))
+
+
+def test_a_worker_compiles_a_scripts_likelihood_and_optimizer_once(areas, caplog):
+    centre = [0.0]
+    custom = jp.Custom(lambda mean, c: -((c["x"] - centre[0] - mean) ** 2) / 2, 0.0)
+    adam, rows = jp.Adam(optimizer=optax.sgd(0.5), steps=5), areas.query("area < 2")
+    with Copying(1, initializer=lambda: jax.log_compiles(True).__enter__()) as pool:
+
+        def means():
+            caplog.clear()
+            fits = custom.fit_by(rows, "area", solver=adam, executor=pool)
+            return fits.summary()["estimate"], "Compiling" in caplog.text
+
+        (_, first), (_, second) = means(), means()
+        centre[0] = 1.0
+        moved, _ = means()
+    assert first and not second
+    assert_allclose(moved, rows.groupby("area")["x"].mean() - 1)
+
+
+def test_an_optax_optimizer_reaches_a_process_pool(areas):
+    poisson, rows = jp.Poisson("count ~ 1", exposure="time"), areas.query("area < 2")
+    adam = jp.Adam(optimizer=optax.adamw(0.01), steps=5)
+    with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool:
+        found = poisson.fit_by(rows, "area", solver=adam, executor=pool).summary()
+    totals = rows.groupby("area")[["count", "time"]].sum()
+    assert_allclose(found["estimate"], np.log(totals["count"] / totals["time"]))
+
+
+@pytest.mark.parametrize(
+    ("name", "value"),
+    [
+        ("jax_threefry_partitionable", False),
+        ("jax_default_prng_impl", "rbg"),
+        ("jax_random_seed_offset", 5),
+    ],
+)
+def test_draws_depend_on_no_setting_of_jax(name, value):
+    rows, before = pd.DataFrame({"y": np.arange(20) ** 2}), getattr(jax.config, name)
+    poisson, adam = (
+        jp.Poisson("y ~ 1"),
+        jp.Adam(steps=3, batch_size=4, finish=False, seed=2**33 + 1),
+    )
+    jax.config.update(name, value)
+    try:
+        replicates = poisson.fit(rows).bootstrap(2, seed=2**33 + 1).replicates
+        stopped = poisson.fit(rows, solver=adam).params
+    finally:
+        jax.config.update(name, before)
+    # What release 0.1.0 gives under JAX's defaults.
+    expected = [4.90119238271, 4.91265488574, 3.98358215064]
+    assert_allclose([*replicates["Intercept"], *stopped], expected, rtol=1e-9)
+
+
+def test_the_compilation_cache_can_move(jaxph, tmp_path):
+    for factor in (2, 3):
+        folder = jp.enable_compilation_cache(tmp_path / str(factor))
+        jax.jit(lambda x, factor=factor: x * factor)(1.0)
+        assert any(folder.iterdir())
+
+
 TWO_DEVICES = """
 import jax
 jax.config.update("jax_num_cpu_devices", 2)
@@ -83,16 +152,23 @@ def recording(*arguments):
     return result
 problem.compiled = recording
 model = jp.Poisson("count ~ x + group", exposure="time")
-model.fit_by(pd.read_parquet(sys.argv[1]), "area").summary().to_parquet(sys.argv[1])
+rows = pd.read_parquet(sys.argv[1])
+model.fit_by(rows, "area").summary().to_parquet(sys.argv[1])
 print(len(used))
+
+from concurrent.futures import ThreadPoolExecutor
+used.clear()
+with ThreadPoolExecutor(1) as pool, jax.default_device(jax.devices()[1]):
+    model.fit_by(rows, "area", executor=pool)
+print(*[device.id for device in used])
 """
 
 
-def test_two_devices_share_the_blocks(areas, tmp_path):
+def test_two_devices_share_the_blocks_unless_one_is_chosen(areas, tmp_path):
     path = tmp_path / "rows.parquet"
     areas.to_parquet(path)
     output = subprocess.check_output([sys.executable, "-c", TWO_DEVICES, path], cwd=ROOT, text=True)
-    assert output.split() == ["2"]
+    assert output.split() == ["2", "1"]
     expected = model("poisson").fit_by(areas, "area").summary()
     pd.testing.assert_frame_equal(pd.read_parquet(path), expected, rtol=1e-9)
 

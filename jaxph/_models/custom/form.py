@@ -1,7 +1,9 @@
 """A user's log-likelihood as a kernel, and what its fits can do."""
 
+import uuid
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
+from functools import lru_cache
 from typing import Any
 
 import jax
@@ -33,6 +35,9 @@ class CustomKernel(Kernel):
     # Changes with the variables that the function closes over, so that no stale program is reused.
     fingerprint: int
 
+    def __reduce__(self) -> tuple[Any, ...]:
+        return _received, (_ticket(self), self.function, self.pytree, self.fingerprint)
+
     def loglik(self, params: Array, rows: Arrays, shared: Arrays) -> Array:
         columns = {n.removeprefix(COLUMN): v for n, v in rows.items() if n.startswith(COLUMN)}
         # JAX 0.10 remembers the precision in which a live program holds a NumPy array. Ours hold
@@ -42,6 +47,21 @@ class CustomKernel(Kernel):
         )
         constants = [c if isinstance(c, Array) else np.array(c) for c in program.consts]
         return jax.core.eval_jaxpr(program.jaxpr, constants, params, *jax.tree.leaves(columns))[0]
+
+
+@lru_cache(maxsize=64)
+def _ticket(kernel: CustomKernel) -> str:
+    return uuid.uuid4().hex
+
+
+@lru_cache(maxsize=64)
+def _arrivals(ticket: str) -> dict[str, CustomKernel]:
+    return {}
+
+
+def _received(ticket: str, *fields: Any) -> CustomKernel:
+    """The first copy that reached this worker. A script's function arrives anew with each block."""
+    return _arrivals(ticket).setdefault("first", CustomKernel(*fields))
 
 
 class CustomForm(Form):
