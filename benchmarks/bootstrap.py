@@ -8,7 +8,7 @@ import sys
 import numpy as np
 import pandas as pd
 import statsmodels.api as sm
-from harness import compare, peak_megabytes, timed
+from harness import compare, in_new_process, peak_gigabytes, timed
 
 import jaxph as jp
 
@@ -53,10 +53,10 @@ def speed() -> None:
 def volume() -> None:
     with_jaxph(10_000)
     few, many = timed(lambda: with_jaxph(10_000), 3)[0], timed(lambda: with_jaxph(100_000))[0]
-    peak = peak_megabytes()
-    print(f"100,000 replicates: {many:.1f} s, {many / few:.1f} times 10,000; peak {peak:.0f} MB")
+    peak = peak_gigabytes()
+    print(f"100,000 replicates: {many:.1f} s, {many / few:.1f} times 10,000; peak {peak:.2f} GB")
 
 
 if __name__ == "__main__":
     for part in sys.argv[1:] or ["speed", "volume"]:
-        {"speed": speed, "volume": volume}[part]()
+        in_new_process({"speed": speed, "volume": volume}[part])

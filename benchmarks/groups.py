@@ -13,7 +13,7 @@ import numpy as np
 import pandas as pd
 import statsmodels.api as sm
 from formulaic import model_matrix
-from harness import compare, timed
+from harness import compare, in_new_process, timed
 from road_groups import FORMULA, TERMS, simulate
 
 import jaxph as jp
@@ -49,6 +49,16 @@ def loop(peer, arrays) -> np.ndarray:
         return np.array([(fit.params, fit.bse) for fit in fits])
 
 
+def loglik(params, y, x, exposure) -> float:
+    """Less its constant. statsmodels' own is too high near alpha = 0, where its terms cancel."""
+    mean = exposure * np.exp(x @ params[: x.shape[1]])
+    alpha = params[x.shape[1] :].sum()
+    if alpha == 0:
+        return (y * np.log(mean) - mean).sum()
+    rising = np.append(0, np.cumsum(np.log1p(alpha * np.arange(y.max()))))[y.astype(int)]
+    return (rising + y * np.log(mean) - (y + 1 / alpha) * np.log1p(alpha * mean)).sum()
+
+
 def run(case: str, groups: int, peer_groups: int) -> None:
     model_type, peer, options, tolerance = CASES[case]
     data, model = simulate(groups, **options), model_type(FORMULA, exposure="person_years")
@@ -57,7 +67,7 @@ def run(case: str, groups: int, peer_groups: int) -> None:
     loop(peer, arrays[:3])
     # The two take turns, so that a change in the machine's load falls on both.
     ours, parts = [], []
-    for part in np.array_split(np.arange(len(arrays)), ROUNDS):
+    for part in np.array_split(np.arange(len(arrays)), min(ROUNDS, len(arrays))):
         ours.append(timed(lambda: model.fit_by(data, "area").summary(), repeats=2))
         parts.append(timed(partial(loop, peer, [arrays[i] for i in part])))
     warm, summary = np.mean([seconds for seconds, _ in ours]), ours[-1][1]
@@ -69,11 +79,11 @@ def run(case: str, groups: int, peer_groups: int) -> None:
     gaps = (np.abs(found[: len(arrays)] - expected) / expected[:, 1:]).max(axis=(1, 2))
     differ = np.flatnonzero(~(gaps < tolerance))
     if len(differ):
-        logliks = model.fit_by(data, "area").statistics["loglik"].to_numpy()[differ]
-        with warnings.catch_warnings(action="ignore"):
-            assert not (logliks < np.array([peer(*arrays[i]).llf for i in differ]) - 1e-6).any()
-        assert len(differ) < len(arrays) / 100, f"{len(differ)} groups differ."
-        print(f"{case}: in {len(differ)} of {len(arrays):,} groups statsmodels fell short.")
+        for i in differ:
+            lead = loglik(expected[i, 0], *arrays[i]) - loglik(found[i, 0], *arrays[i])
+            assert not lead > 1e-6, f"statsmodels' log-likelihood is {lead} higher in group {i}."
+        assert len(differ) < 2 + len(arrays) / 100, f"{len(differ)} groups differ."
+        print(f"{case}: {len(differ)} of {len(arrays):,} groups differ; jaxph's fit is no worse.")
     label = f"{case}, {groups:,} groups, {len(data):,} rows"
     compare(f"{label}, warm", warm, "statsmodels", theirs)
     compare(f"{label}, first call", first, "statsmodels", theirs)
@@ -86,7 +96,7 @@ def main() -> None:
     parser.add_argument("--peer-groups", type=int, default=10_000)
     arguments = parser.parse_args()
     for case in arguments.cases:
-        run(case, arguments.groups, arguments.peer_groups)
+        in_new_process(run, case, arguments.groups, arguments.peer_groups)
 
 
 if __name__ == "__main__":

@@ -10,7 +10,7 @@ from collections.abc import Callable
 
 import lithuania
 import numpy as np
-from harness import compare, timed
+from harness import compare, in_new_process, timed
 from laws_numpy import probabilities
 from scipy.optimize import least_squares
 
@@ -72,6 +72,7 @@ class Peer:
         return least_squares(residuals, start, bounds=self.bounds, **limits)
 
 
+@np.errstate(all="ignore")
 def all_laws() -> None:
     data = lithuania.load("single")
 
@@ -80,6 +81,7 @@ def all_laws() -> None:
         laws = jp.compare_laws(lithuania.FORMULA, data, **options)
         return laws, laws.table
 
+    jp.compare_laws  # noqa: B018 (imports are not timed)
     first, _ = timed(run)
     warm, (laws, table) = timed(run, repeats=3)
     problems, ours = [], []
@@ -103,12 +105,13 @@ def all_laws() -> None:
     compare("90 fits, warm", warm, "SciPy", seconds)
 
 
+@np.errstate(all="ignore")
 def refits() -> None:
     men = lithuania.load("single").query("sex == 'male'")
     law = {"family": "hougaard", "transform": 3, "infant": True}
     fit = jp.Parametric(lithuania.FORMULA, **law, **lithuania.BY_Q).fit(men)
-    first, _ = timed(lambda: fit.q_test(N_REFITS, seed=1))
-    warm, test = timed(lambda: fit.q_test(N_REFITS, seed=1), repeats=5)
+    first, _ = timed(lambda: fit.q_test(N_REFITS, seed=1, wild=False))
+    warm, test = timed(lambda: fit.q_test(N_REFITS, seed=1, wild=False), repeats=5)
 
     null, peer = q_test.null_of(fit._form, fit, refit=True)[0], Peer(fit)
     blocks = [null.resamples(q_test.with_replacement, False, 1, block) for block in range(16)]
@@ -131,11 +134,11 @@ def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--only", choices=["fits", "refits"])
     only = parser.parse_args().only
-    with np.errstate(all="ignore"):
-        if only != "refits":
-            all_laws()
-        if only != "fits":
-            refits()
+    lithuania.load("single")  # Ends the run if the data are absent.
+    if only != "refits":
+        in_new_process(all_laws)
+    if only != "fits":
+        in_new_process(refits)
 
 
 if __name__ == "__main__":

@@ -17,10 +17,10 @@ KEYS = ["ages", "sex", "cause", "family", "transform"]
 def bounds(fit: jp.Fit) -> dict[str, float]:
     tests = {
         "shortcut": {"refit": False},
-        "refit": {},
+        "refit": {"wild": False},
         "wild": {"wild": True},
         "shortcut by period": {"refit": False, "resample": "periods"},
-        "refit by period": {"resample": "periods"},
+        "refit by period": {"wild": False, "resample": "periods"},
     }
     return {name: fit.q_test(4000, seed=1, **options).bound for name, options in tests.items()}
 

@@ -3,7 +3,6 @@
 Usage: python benchmarks/piecewise.py [glum] [causes] [scaling] [memory] [others]
 """
 
-import subprocess
 import sys
 from collections.abc import Callable
 from functools import partial
@@ -11,7 +10,7 @@ from functools import partial
 import numpy as np
 import pandas as pd
 import records
-from harness import compare, peak_megabytes, timed
+from harness import compare, in_new_process, peak_gigabytes, timed
 
 import jaxph as jp
 
@@ -20,6 +19,7 @@ MILLION = 1_000_000
 
 def beside(label: str, frame: pd.DataFrame, peers: dict[str, Callable[..., np.ndarray]]) -> None:
     """Time the first and later calls, then each peer, and check that the results agree."""
+    jp.PiecewiseExponential, jp.CompetingRisks  # noqa: B018 (imports are not timed)
     first, _ = timed(partial(records.with_jaxph, frame))
     warm, ours = timed(partial(records.with_jaxph, frame), 5)
     for name, peer in peers.items():
@@ -64,13 +64,10 @@ def scaling() -> None:
 
 
 def memory() -> None:
-    program = "import records; records.with_jaxph(records.simulate(1_000_000))"
-    subprocess.run([sys.executable, "-c", program], cwd=sys.path[0], check=True)
-    print(f"Peak memory of a whole process: {peak_megabytes(children=True):.0f} MB")
+    records.with_jaxph(records.simulate(MILLION))
+    print(f"Peak memory of a whole process: {peak_gigabytes():.2f} GB")
 
 
 if __name__ == "__main__":
-    jp.PiecewiseExponential, jp.CompetingRisks  # noqa: B018 (imports are not timed)
-    # Memory goes first: a child's peak counts what its parent held when it began.
     for part in sys.argv[1:] or ["memory", "glum", "causes", "scaling", "others"]:
-        {f.__name__: f for f in (glum, causes, scaling, memory, others)}[part]()
+        in_new_process({f.__name__: f for f in (glum, causes, scaling, memory, others)}[part])

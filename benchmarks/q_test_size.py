@@ -27,8 +27,8 @@ CASES = {
 TESTS = {
     "wild": {"wild": True},
     "wild by period": {"wild": True, "resample": "periods"},
-    "refit": {},
-    "refit by period": {"resample": "periods"},
+    "refit": {"wild": False},
+    "refit by period": {"wild": False, "resample": "periods"},
     "shortcut": {"refit": False},
     "shortcut by period": {"refit": False, "resample": "periods"},
 }

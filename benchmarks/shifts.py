@@ -46,4 +46,4 @@ if __name__ == "__main__":
     compare("81 shifts, warm", warm, "statsmodels", peer)
     compare("81 shifts, first call", first_call, "statsmodels", peer)
     seconds, _ = timed(lambda: with_jaxph(["education", "religion"]), 3)
-    print(f"Five shifts, with 59,049 candidates: {seconds:.3f} s")
+    print(f"Five shifts, with 59,049 candidates, warm: {seconds:.3f} s")

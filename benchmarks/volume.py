@@ -3,13 +3,8 @@
 Each size runs in its own process. The peak is that of the whole process, with its data frame.
 """
 
-import multiprocessing
-import resource
-import sys
-from concurrent.futures import ProcessPoolExecutor
-
 import numpy as np
-from harness import timed
+from harness import in_new_process, peak_gigabytes, timed
 from road_groups import FORMULA, simulate
 
 import jaxph as jp
@@ -23,15 +18,13 @@ def measure(groups: int) -> tuple[float, float, float]:
     alone = model.fit(data[data["area"] == groups - 1]).params
     np.testing.assert_allclose(summary["estimate"].tail(len(alone)), alone, rtol=1e-8)
     assert np.isfinite(summary["std_error"]).all()
-    unit = 1 if sys.platform == "darwin" else 1024
-    return first, warm, resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * unit / 1e9
+    return first, warm, peak_gigabytes()
 
 
 def main() -> None:
     seconds = []
     for groups in (10_000, 100_000):
-        with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as process:
-            first, warm, peak = process.submit(measure, groups).result()
+        first, warm, peak = in_new_process(measure, groups)
         print(f"{groups:,} groups: warm {warm:.3g} s, first call {first:.3g} s, peak {peak:.2f} GB")
         seconds.append(warm)
     print(f"Ten times the groups take {seconds[1] / seconds[0]:.1f} times as long.")
