@@ -12,6 +12,7 @@ from jaxph._cli.arguments import Data, Exposure, Formula, Trials, given, number,
 from jaxph._cli.command import add_command
 from jaxph._cli.fitting import Fitting
 from jaxph._cli.intervals import Intervals
+from jaxph._cli.laws import Within
 from jaxph._cli.result import Result
 
 app = typer.Typer(
@@ -99,14 +100,16 @@ class QTest:
     ] = None
     refit: Annotated[
         bool | None,
-        arguments.switch("--refit/--no-refit", "Refit each, or take the shortcut.", "Resampling"),
+        arguments.switch("--refit/--no-refit", "Refit each (the default), or not.", "Resampling"),
     ] = None
     resample: Annotated[
         str | None, option("NAME", "For Q: ages (the default) or periods.", "Resampling")
     ] = None
     wild: Annotated[
         bool | None,
-        arguments.switch("--wild", "Reflect about the law, which keeps the level.", "Resampling"),
+        arguments.switch(
+            "--wild/--no-wild", "Reflect about the law (the default with refitting).", "Resampling"
+        ),
     ] = None
 
     def arguments(self) -> dict[str, Any] | None:
@@ -133,6 +136,7 @@ def parametric(
     makeham: arguments.Makeham = False,
     criterion: arguments.Criterion = "likelihood",
     period: arguments.Period = None,
+    within: Within = "even",
     fixed: Annotated[list[str] | None, _option("TERM=VALUE", "Hold a term at a value.")] = None,
     start: Annotated[list[str] | None, _option("TERM=VALUE", "Also start from here.")] = None,
     test: QTest,
@@ -155,6 +159,7 @@ def parametric(
         makeham=makeham,
         criterion=criterion,
         period=period,
+        within=within,
         fixed=_values("--fixed", fixed),
         start=_values("--start", start),
     )

@@ -12,6 +12,9 @@ from jaxph._cli.source import Source
 
 TABLES = ("laws",)
 FIGURES = ("mortality", "heatmap")
+Within = Annotated[
+    str, option("NAME", "Exposure within an age group: even, or survivors.", "Model")
+]
 
 
 def laws(
@@ -29,6 +32,7 @@ def laws(
     makeham: arguments.Makeham = False,
     criterion: arguments.Criterion = "likelihood",
     period: arguments.Period = None,
+    within: Within = "even",
     by: By = None,
     weights: arguments.Weights = None,
     progress: arguments.Progress = None,
@@ -56,6 +60,7 @@ def laws(
             families=items(families) or None,
             transforms=[whole_or_word(name) for name in items(transforms)] or None,
             period=period,
+            within=within,
             by=items(by),
             weights=weights,
             progress=progress,

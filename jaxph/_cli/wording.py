@@ -14,6 +14,7 @@ _PHRASES = {
     "such as PiecewiseExponential": "such as 'jaxph fit piecewise'",
     "refit=True": "--refit",
     "wild=True": "--wild",
+    "as start=.": "as --start in 'jaxph predict'.",
     "which table names": "which the column 'reason' names",
     "table gives each reason": "the table 'laws' gives each reason",
     "statistics gives each reason": "the groups' statistics give each reason",

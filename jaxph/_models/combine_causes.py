@@ -68,7 +68,7 @@ class CombinedCauses(Displayed):
         kind: str = "incidence",
         *,
         times: Any = None,
-        start: float | None = None,
+        start: Any = None,
         without: Any = None,
         level: float = 0.95,
     ) -> pd.DataFrame:

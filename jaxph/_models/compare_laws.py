@@ -36,6 +36,7 @@ def compare_laws(
     makeham: bool = False,
     criterion: str = "likelihood",
     period: str | None = None,
+    within: str = "even",
     by: str | Sequence[str] | None = None,
     weights: str | None = None,
     executor: Executor | None = None,
@@ -46,7 +47,9 @@ def compare_laws(
     By default these are the five families and transforms 1 to 9. `by` names the columns that
     tell the series apart. The other arguments are those of `Parametric` and of its `fit_by`.
     """
-    base = Parametric(formula, infant=infant, makeham=makeham, criterion=criterion, period=period)
+    base = Parametric(
+        formula, infant=infant, makeham=makeham, criterion=criterion, period=period, within=within
+    )
     recipes = dict.fromkeys(
         parts.recipe_of(family, transform)
         for family in _listed("families", families, FAMILIES)

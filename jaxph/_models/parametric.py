@@ -22,8 +22,6 @@ from jaxph._solvers.problem import Solver
 from jaxph._solvers.shapes import Arrays
 from jaxph.laws import Family, Transform
 
-# The time of a fit grows with the fourth power of their number.
-
 
 @dataclass(frozen=True)
 class Parametric(Model):
@@ -33,7 +31,8 @@ class Parametric(Model):
     "gompertz"; either may be your own class from `jaxph.laws`. `infant` adds a falling hazard and
     `makeham` a constant one. `period` names the column of years, which gives the Q statistic;
     `criterion="q"` minimises it. `fixed` holds terms at given values, and `start` adds one
-    starting point to those that the search finds for itself.
+    starting point to those that the search finds for itself. `within="survivors"` lets the
+    exposure of `Counts` fall with the law's survival within each age group, which suits wide ones.
     """
 
     formula: str
@@ -46,9 +45,11 @@ class Parametric(Model):
     period: str | None = None
     fixed: Mapping[str, float] | None = field(default=None, hash=False)
     start: Mapping[str, float] | None = field(default=None, hash=False)
+    within: str = "even"
 
     def __post_init__(self) -> None:
         check_choice("criterion", self.criterion, ("likelihood", "q"))
+        check_choice("within", self.within, ("even", "survivors"))
         for name in ("infant", "makeham"):
             check_choice(name, getattr(self, name), (False, True))
         outcome, slots = self._outcome(), self._coordinates(0).slots
@@ -59,6 +60,11 @@ class Parametric(Model):
             )
         if self.period is not None and not (isinstance(self.period, str) and outcome.is_table):
             raise DataError("period takes the name of a column, with Counts or LifeTable.")
+        if self.within == "survivors" and outcome.kind != "Counts":
+            raise DataError(
+                f"within='survivors' spreads the exposure of Counts. {outcome.kind} is exact "
+                "without it: leave it out."
+            )
         if self.criterion == "q" and self.period is None:
             raise DataError("criterion='q' compares periods. Name their column, as period='year'.")
         for argument in ("fixed", "start"):
@@ -77,7 +83,8 @@ class Parametric(Model):
 
     def _coordinates(self, n_covariates: int) -> Coordinates:
         recipe = parts.recipe_of(self.family, self.transform)
-        return Coordinates(recipe, bool(self.infant), bool(self.makeham), n_covariates)
+        survivors = self.within == "survivors"
+        return Coordinates(recipe, bool(self.infant), bool(self.makeham), n_covariates, survivors)
 
     def _title(self) -> str:
         family, transform = map(parts.label, self._coordinates(0).recipe)
@@ -85,6 +92,7 @@ class Parametric(Model):
 
     def _options(self) -> str:
         added = ", infant term" * self.infant + ", Makeham term" * self.makeham
+        added += ", exposure by survival" * (self.within == "survivors")
         return added + ", by minimum Q" * (self.criterion == "q")
 
     def _columns(self, table: Table) -> Sequence[Any]:
@@ -120,6 +128,8 @@ class Parametric(Model):
             len(x) - 1, _limits.LAW_COVARIATES, "Covariate columns in a law", "Use fewer levels."
         )
         rows["x"], form = x[1:], self._form(design)
+        if form.kind == "counts" and self.within == "even":
+            reading.note_wide_groups(table, rows)
         if self.period is not None:
             rows |= reading.read_periods(table, rows, self.period)
             n_params = design.present(seen)[:, 1:].sum(axis=1) + form.n_own - len(form.fixed)

@@ -3,8 +3,10 @@
 import shlex
 from pathlib import Path
 
+import numpy as np
 import pandas as pd
 from pytest import approx
+from scipy.integrate import simpson
 from support import REFERENCE, external
 
 
@@ -39,3 +41,21 @@ def test_chosen_laws_and_the_q_test(jaxph):
     listed = laws.query("family == 'weibull' and transform == 'gompertz'")["q"].item()
     assert found["q_test"]["statistic"].item() == approx(listed, rel=1e-4)
     assert "--wild, with refitting, keeps the level" in found["notes"]
+    line = f"fit parametric {data} --transform gompertz --q-test 128"
+    assert "with refitting, wild" in jaxph.text(line)
+    assert "with refitting: 128" in jaxph.text(f"{line} --no-wild")
+
+
+def test_wide_age_groups(jaxph):
+    ages = np.arange(40, 100, 10.0)
+    fine = ages[:, None] + np.linspace(0, 10, 201)
+    alive = 1e5 * np.exp(-np.exp(-10) * np.expm1(0.1 * fine) / 0.1)
+    table = {"age": ages, "deaths": alive[:, 0] - alive[:, -1], "years": simpson(alive, x=fine)}
+    pd.DataFrame(table).to_csv("table.csv", index=False)
+    data = 'table.csv "Counts(age, age + 10, deaths, years)"'
+    line = f"fit parametric {data} --transform gompertz"
+    assert "--within 'survivors'" in jaxph.tables(line)["notes"]
+    found = jaxph.tables(f"{line} --within survivors")["estimates"]
+    assert found["estimate"].tolist() == approx([-10, 0.1], rel=1e-5)
+    laws = jaxph.tables(f"laws {data} --families weibull --transforms gompertz --within survivors")
+    assert laws["laws"]["deviance"].item() == approx(0, abs=1e-6)

@@ -48,7 +48,7 @@ def test_refits_draw_with_replacement_about_the_law(least_q, observed):
         values = moved[picks, np.arange(30)]
         found = optimize.leastsq(lambda p, values=values: residuals(values, law(p)), start)[0]
         optima.append((residuals(values, law(found)) ** 2).sum())
-    test = least_q.q_test(4000, seed=1)
+    test = least_q.q_test(4000, seed=1, wild=False)
     assert stats.ks_2samp(test.replicates, optima).pvalue > 0.01
     assert "wild=True" in test.notes[0]
 
@@ -77,6 +77,14 @@ def test_the_bound_and_the_p_value(least_q, counts):
     assert least_q.q_test(10, seed=1).bound == np.inf
 
 
+def test_clusters_are_honoured_only_by_whole_periods(least_q, old_men):
+    fit = least_q.model.fit(old_men, cluster="year")
+    assert "ignores robust errors, clusters" in fit.q_test(99, seed=1).notes[0]
+    assert fit.q_test(99, seed=1, resample="periods").notes == []
+    with pytest.warns(jp.DataWarning, match="robust"):
+        jp.Parametric(paper.TABLE, transform="gompertz").fit(old_men, cluster="year").profile("k")
+
+
 def test_a_seed_gives_the_same_replicates_however_they_run(least_q):
     replicates = least_q.q_test(400, seed=3).replicates
     with ThreadPoolExecutor(3) as executor:
@@ -90,7 +98,7 @@ def test_a_true_law_has_even_p_values_and_a_false_one_is_rejected(least_q):
         truth = paper.cumulative_hazard(family, "gompertz", {"alpha": -10, "k": 0.1, "rho2": 0.3})
         data = paper.table(truth, range(70, 100), 1e4, years=9 * count)
         fits = least_q.model.fit_by(data.assign(sample=data["year"] // 9), "sample")
-        return [fit.q_test(99, seed=i, wild=True).p_value for i, fit in fits.items()]
+        return [fit.q_test(99, seed=i).p_value for i, fit in fits.items()]
 
     assert stats.kstest(p_values("weibull", 100), "uniform").pvalue > 0.01
     assert p_values("gamma", 3) == [0.01] * 3
@@ -123,7 +131,9 @@ def test_the_lithuanian_men_of_the_replication():
     wanted = {"k": 1.34, "rho2": 304, "theta": 0.074, "sigma2": 386}
     assert_allclose([fit.q, *fit.params[list(wanted)]], [2.31, *wanted.values()], rtol=0.01)
     bounds = [fit.q_test(8000, seed=1, refit=False, resample=r).bound for r in ("ages", "periods")]
-    assert_allclose([*bounds, fit.q_test(4000, seed=1).bound], [2.45, 4.0, 1.77], rtol=0.1)
+    assert_allclose(
+        [*bounds, fit.q_test(4000, seed=1, wild=False).bound], [2.45, 4.0, 1.77], rtol=0.1
+    )
 
 
 @pytest.mark.parametrize(

@@ -30,10 +30,12 @@ class Coordinates:
     infant: bool
     makeham: bool
     n_covariates: int
+    survivors: bool = False
 
     def layout_with(self, others: tuple[Recipe, ...]) -> Layout:
         """The layout in which this law is searched, alone or as one of `others`."""
-        return _layout(others or (self.recipe,), self.infant, self.makeham, self.n_covariates)
+        options = self.infant, self.makeham, self.n_covariates, self.survivors
+        return _layout(others or (self.recipe,), *options)
 
     @cached_property
     def layout(self) -> Layout:
@@ -100,8 +102,8 @@ class Coordinates:
 
 
 @lru_cache(maxsize=64)
-def _layout(recipes: tuple[Recipe, ...], infant: bool, makeham: bool, n_covariates: int) -> Layout:
-    return Layout.of(with_simpler(list(recipes)), infant, makeham, n_covariates)
+def _layout(recipes: tuple[Recipe, ...], *options: Any) -> Layout:
+    return Layout.of(with_simpler(list(recipes)), *options)
 
 
 _TO_LINE: dict[str, Any] = {

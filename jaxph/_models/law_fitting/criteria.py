@@ -1,5 +1,6 @@
 """What the search minimises, with its gradient and a positive approximation of its Hessian."""
 
+from collections.abc import Callable
 from functools import partial
 from typing import Any
 
@@ -11,6 +12,7 @@ from jaxph._models.law_fitting.curve import Choice, Curve, Frame, curve
 from jaxph._models.law_fitting.grid import AGE, COVARIATES, LEAD, LINKED, RESPONSE, WEIGHT
 from jaxph._models.law_fitting.layout import Layout
 from jaxph._models.law_fitting.scoring import Expansion
+from jaxph._models.law_fitting.survivors import ages_within, rate_times_width
 
 TABLE_CRITERIA = ("q", "counts", "life_table")
 
@@ -24,10 +26,13 @@ def expansion(
     sum of squares for "q", half the deviance of other tables, and minus the log-likelihood of
     records.
     """
-    ages, covariates = chunk[:, AGE], chunk[:, COVARIATES:]
-    evaluate = partial(curve, layout, choice, frame, ages, covariates, hazard=criterion is None)
+    law = partial(curve, layout, choice, frame, hazard=criterion is None)
+    if criterion is None:
+        evaluate: Any = partial(law, chunk[:, AGE], chunk[:, COVARIATES:])
+    else:
+        evaluate = partial(_among_survivors if layout.survivors else _increments, law, chunk)
 
-    def along(direction: Array) -> tuple[Curve, Curve]:
+    def along(direction: Array) -> tuple[Any, Any]:
         return jax.jvp(evaluate, (x,), (jnp.broadcast_to(direction, x.shape),))
 
     values, slopes = jax.vmap(along, out_axes=(None, 1))(jnp.eye(layout.size))
@@ -48,19 +53,34 @@ def _records(values: Curve, slopes: Curve, data: Array) -> tuple[Array, Array, A
     return weight * values.cumulative_hazard[:, LEAD:] - events * jnp.log(hazard), gradient, root
 
 
+def _increments(law: Callable[..., Curve], chunk: Array, x: Array) -> Array:
+    """The cumulative hazard over each age group."""
+    total = law(chunk[:, AGE], chunk[:, COVARIATES:], x).cumulative_hazard
+    return total[:, LEAD:] - chunk[:, LINKED, LEAD:] * total[:, LEAD - 1 : -1]
+
+
+def _among_survivors(law: Callable[..., Curve], chunk: Array, x: Array) -> Array:
+    """Each age group's rate times its width."""
+    groups = chunk[..., LEAD:]
+    ages = ages_within(groups[:, LINKED] * chunk[:, AGE, LEAD - 1 : -1], groups[:, AGE])
+    # A curve is not defined at age 0.
+    inner = jnp.where(ages > 0, ages, ages[..., -1:]).reshape(len(ages), -1)
+    lines = jnp.repeat(groups, ages.shape[-1], axis=-1).at[:, AGE].set(inner)
+    lines = jnp.concatenate([chunk[..., :LEAD], lines], axis=-1)
+    totals = law(lines[:, AGE], lines[:, COVARIATES:], x).cumulative_hazard[:, LEAD:]
+    used = (ages > 0) & (groups[:, WEIGHT, :, None] > 0)
+    return rate_times_width(jnp.where(used, totals.reshape(ages.shape), 0.0))
+
+
 def _groups(
-    criterion: Array, values: Curve, slopes: Curve, data: Array
+    criterion: Array, increment: Array, slopes: Array, data: Array
 ) -> tuple[Array, Array, Array]:
     """The curvature is the expected information."""
-    linked, response, weight = data[:, LINKED], data[:, RESPONSE], data[:, WEIGHT]
-
-    def increments(total: Array, linked: Array) -> Array:
-        return total[..., LEAD:] - linked * total[..., LEAD - 1 : -1]
-
-    increment = jnp.where(weight > 0, increments(values.cumulative_hazard, linked), 1.0)
+    response, weight = data[:, RESPONSE], data[:, WEIGHT]
+    increment = jnp.where(weight > 0, increment, 1.0)
     branches: list[Any] = [_squares, partial(_deviance, False), partial(_deviance, True)]
     loss, residual, scale = lax.switch(criterion, branches, increment, response, weight)
-    root = increments(slopes.cumulative_hazard, linked[:, None]) * scale[:, None]
+    root = slopes * scale[:, None]
     return loss, _times(root, residual), root
 
 

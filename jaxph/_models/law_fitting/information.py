@@ -13,7 +13,7 @@ from jaxph._solvers.problem import Stop
 
 STAY = Effort(tolerance=0.0, max_steps=0, damping=1.0)
 # Curvature below this is no information: a standard error of 300, where 20 spans the range.
-_FLAT = 1e-5
+FLAT = 1e-5
 # The fall in the loss that a Newton step from an optimum may still promise: a step of about a
 # hundredth of a standard error, or what the loss's rounding hides.
 _STATIONARY, _ROUNDING = 5e-5, 1e-9
@@ -48,7 +48,7 @@ def examine(space: Space, series: Series, at: Ends) -> Verdict:
     expected, axes = np.linalg.eigh(np.where(pairs, at.curvature, -size * eye * ~inside[:, None]))
     active = expected > -size[:, 0] / 2
     axes = axes * inside[:, :, None] * active[:, None, :]
-    expected = np.where(active, np.maximum(expected, _FLAT), 1.0)
+    expected = np.where(active, np.maximum(expected, FLAT), 1.0)
 
     observed = _differenced(space, series, at, axes, expected)
     measured = np.isfinite(observed).all(axis=(1, 2))
@@ -58,7 +58,7 @@ def examine(space: Space, series: Series, at: Ends) -> Verdict:
     directions = (axes / unit[:, None, :]) @ turn
     slopes = np.einsum("sp,spq->sq", np.where(inside, at.gradient, 0.0), directions)
     lengths = np.maximum(np.linalg.norm(directions, axis=1), 1e-100)
-    flat = (_FLAT + _ROUNDING * np.abs(at.loss))[:, None]
+    flat = (FLAT + _ROUNDING * np.abs(at.loss))[:, None]
     curved = relative / lengths**2 > flat
 
     # Along a flat direction, the promise is that of a short step.

@@ -7,6 +7,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxph._models.law_fitting.coordinates import Coordinates
+from jaxph._models.law_fitting.survivors import ages_within, rate_times_width
 from jaxph._solvers.kernel import Kernel
 from jaxph._solvers.shapes import Arrays
 from jaxph.likelihoods.counts import poisson_kernel
@@ -36,7 +37,10 @@ class LawKernel(Kernel):
 
 
 def increments(coordinates: Coordinates, _: Any, rows: Arrays, shared: Arrays, at: Arrays) -> Array:
-    """The cumulative hazard between each row's start and its end."""
+    """Each row's rate times its width: with even exposure, its cumulative hazard."""
     law, log_ratio = coordinates.at(at["theta"], shared, rows["x"])
+    if coordinates.survivors:
+        total = law.cumulative_hazard(ages_within(rows["start"], rows["end"]), log_ratio[:, None])
+        return jnp.where(total[:, 0] == jnp.inf, jnp.inf, rate_times_width(total))
     total = law.cumulative_hazard(jnp.stack([rows["start"], rows["end"]]), log_ratio)
     return jnp.where(total[1] == jnp.inf, jnp.inf, total[1] - total[0])

@@ -12,7 +12,7 @@ straightens the long ridges of the natural parameters.
 
 import dataclasses
 from functools import cache, cached_property
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 from jaxph._errors import DataError
 from jaxph.laws import Family, Infant, Makeham, Transform
@@ -68,13 +68,14 @@ class Layout:
     infant: bool
     makeham: bool
     n_covariates: int
+    survivors: bool = False  # whether exposure falls with survival within an age group
 
     @classmethod
-    def of(cls, recipes: list[Recipe], infant: bool, makeham: bool, n_covariates: int) -> "Layout":
-        """The layout that holds `recipes`."""
+    def of(cls, recipes: list[Recipe], *options: Any) -> "Layout":
+        """The layout that holds `recipes`. `options` are the other fields."""
         families = sorted(dict.fromkeys(recipe.family for recipe in recipes), key=_by_name)
         transforms = sorted(dict.fromkeys(recipe.transform for recipe in recipes), key=_by_name)
-        return cls(tuple(families), tuple(transforms), infant, makeham, n_covariates)
+        return cls(tuple(families), tuple(transforms), *options)
 
     @cached_property
     def transform_span(self) -> range:

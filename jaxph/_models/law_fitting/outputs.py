@@ -14,6 +14,7 @@ from jax.flatten_util import ravel_pytree
 
 from jaxph._models.law_fitting.coordinates import Coordinates
 from jaxph._models.law_fitting.lifetimes import FOR_EVER, Lifetime
+from jaxph._models.law_fitting.survivors import ages_within, rate_times_width
 from jaxph._solvers.shapes import Arrays
 
 
@@ -60,6 +61,11 @@ def hazard(life: Lifetime, point: Arrays) -> Array:
 def cumulative_hazard(life: Lifetime, point: Arrays) -> Array:
     """The hazard of the causes "chosen", summed from the start to the end."""
     return _chosen(life.accrued(point["end"]), point)
+
+
+def among_survivors(life: Lifetime, point: Arrays) -> Array:
+    """The deaths per time lived between the start and the end, times that width."""
+    return rate_times_width(life.total(ages_within(life.start, point["end"])))
 
 
 def incidence(life: Lifetime, point: Arrays) -> Array:

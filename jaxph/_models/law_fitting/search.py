@@ -5,7 +5,7 @@ never raise the loss, so a larger law never fits worse than one inside it.
 """
 
 from collections.abc import Mapping, Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -26,6 +26,8 @@ _MOST_ESCAPES = 6
 _ESCAPE_LENGTHS = np.array([0, 1, -1, 4, 16])
 # A coordinate with a standard error above this may be on its way to a limit.
 _LOOSE = 30.0
+# The shares of the way back from a limit to the centre at which the interior is tried.
+_RETREATS = (0.3, 0.7)
 
 
 class Found(NamedTuple):
@@ -40,11 +42,11 @@ class Found(NamedTuple):
     lowest: np.ndarray
     starts: list[np.ndarray]
 
-    def overwrite(self, sets: np.ndarray, part: "Found") -> None:
-        """Put `part`, found for some of the sets, in their place."""
-        _overwrite(self.best, sets, part.best)
-        _overwrite(self.verdict, sets, part.verdict)
-        self.lowest[sets] = part.lowest
+    def overwrite(self, sets: np.ndarray, part: "Found", which: Any = slice(None)) -> None:
+        """Put `part`, or those of its sets `which`, in the place of some of the sets."""
+        ours, theirs = ((*each.best, *each.verdict, each.lowest) for each in (self, part))
+        for field, values in zip(ours, theirs, strict=True):
+            field[sets] = values[which]
 
 
 def search(
@@ -70,6 +72,8 @@ def search(
             best[recipe] = polish(space, series, rough, effort)
             continue
         own = settle(space, series, rough, effort)
+        if series.is_large:  # The starts in the interior saw only a sample.
+            own = or_interior(space, series, own, effort)
         for inner in (found[inner] for inner, _ in recipe.simpler() if inner in found):
             # A bound stops a hair short of the simpler law that lies on the limit.
             same = np.isclose(own.lowest, inner.lowest, rtol=_HAIR, atol=_HAIR)
@@ -97,6 +101,32 @@ def settle(space: Space, series: Series, rough: Ends, effort: Effort) -> Found:
         if (gain <= _TIE * (1 + np.abs(further.loss))).all():
             break
     return Found(space, best, verdict, best.loss, [])
+
+
+def or_interior(space: Space, series: Series, found: Found, effort: Effort) -> Found:
+    """`found`, or where it lies on a limit, a better optimum from starts further in.
+
+    The loss has a slope at a limit that is a simpler law, so a descent leaves that by itself.
+    """
+    x, beyond = found.best.x, space.sides(found.best.x) != 0
+    for _, at in space.recipe.simpler():
+        for name, value in at.items():
+            position, _, _, domain = space.slots[name]
+            if value in domain.limits:
+                beyond[:, position] &= x[:, position] != domain.bounds[domain.limits.index(value)]
+    sets = np.flatnonzero(beyond.any(axis=1))
+    if not len(sets):
+        return found
+    part, data, x = space.take(sets), series.take(sets), x[sets]
+    starts = [x + share * (part.centre - x) for share in _RETREATS]
+    rough = best_from(part, data, starts, effort)
+    gain = found.lowest[sets] - rough.loss
+    better = np.flatnonzero((gain > _HAIR) & (rough.outcome != UNDEFINED))
+    if len(better):
+        further = settle(part.take(better), data.take(better), rough.take(better), effort)
+        reached = np.flatnonzero(further.verdict.stop == Stop.STATIONARY)
+        found.overwrite(sets[better[reached]], further, reached)
+    return found
 
 
 def _overwrite(whole: Ends | Verdict, sets: np.ndarray, part: Ends | Verdict) -> None:

@@ -72,10 +72,6 @@ class LawComparison(Displayed):
             notes.append(
                 f"The optimum of {counted(count, 'fit')} lies on a limit, which table names."
             )
-        if not self._entries[0].form.outcome.is_table and (
-            ranked["reason"].str.contains(limits.LAST_AGE).any()
-        ):
-            notes.append(limits.UNBOUNDED)
         if len(failed := ranked[ranked["status"] == "failed"]):
             first = failed.iloc[0]
             notes.append(
@@ -175,7 +171,8 @@ class LawComparison(Displayed):
         fitted = list(self._members)
         found = {**estimates.memo, "n_rows": self._n_rows}
         found = with_statistics(estimates, found, self._weighting).statistics
-        failed = estimates.failed | np.isnan(found[self._score])
+        unbounded = form.is_unbounded(estimates)
+        failed = estimates.failed | np.isnan(found[self._score]) | unbounded
         reasons = [self._account.failures.get(i, "") for i in range(len(self._keys))]
         status = np.full(len(self._keys), "failed", dtype=object)
         status[fitted] = np.where(failed, "failed", STATUS_NAMES[estimates.status])
@@ -183,7 +180,9 @@ class LawComparison(Displayed):
             zip(fitted, limits.reached(form, estimates), strict=True)
         ):
             loose = "not all parameters are determined" * bool(estimates.flat[i].any())
-            failure = FAILURES.get(estimates.status[i], _TOO_FEW)
+            failure = (
+                limits.UNBOUNDED if unbounded[i] else FAILURES.get(estimates.status[i], _TOO_FEW)
+            )
             reasons[series] = failure if failed[i] else limit or loose
         numbers = np.full((len(_STATISTICS), len(self._keys)), np.nan)
         for row, name in zip(numbers, _STATISTICS, strict=True):

@@ -19,7 +19,7 @@ from jaxph._inference.quantities import Quantity
 from jaxph._inference.saving import check_arrays
 from jaxph._inference.terms import unlike
 from jaxph._inference.whiten import undetermined
-from jaxph._models.hazard_draws import outcome_columns
+from jaxph._models.hazard_draws import outcome_columns, terms_in_time
 from jaxph._models.law_fitting.coordinates import Coordinates, terms_and_slopes
 from jaxph._models.law_fitting.kernel import LawKernel, increments
 from jaxph._models.law_fitting.layout import Layout, Recipe
@@ -35,7 +35,7 @@ from jaxph._models.law_form import (
     reading,
     solving,
 )
-from jaxph._models.law_form.predictions import CURVES, Laws, probability
+from jaxph._models.law_form.predictions import CURVES, Laws, from_zero, probability
 from jaxph._models.law_form.stack import Stack, gauges_of, measured
 from jaxph._models.law_form.starts import start_from
 from jaxph._models.poisson_cells import MANY_EVENTS, poisson_residuals
@@ -151,14 +151,22 @@ class LawForm(Form):
     def natural(
         self, eliminated: np.ndarray, theta: np.ndarray, basis: Arrays
     ) -> tuple[np.ndarray, np.ndarray]:
-        shared = self.shared(basis)
-        arrays = ({"theta": theta}, shared)
-        values, slopes = map_fits(terms_and_slopes, self.coordinates, arrays, brief=True)
-        # A parameter on a limit has no standard error.
-        return values, np.where(limits.sides(theta, shared)[..., None] == 0, slopes, np.nan)
+        values, slopes = self.terms_at(theta, basis)
+        void = limits.without_error(self, theta, basis, values, slopes)
+        return values, np.where(void[..., None], np.nan, slopes)
+
+    def terms_at(self, theta: np.ndarray, basis: Arrays) -> tuple[np.ndarray, np.ndarray]:
+        """The terms on their scales, and their derivatives by `theta`."""
+        arrays = ({"theta": theta}, self.shared(basis))
+        return map_fits(terms_and_slopes, self.coordinates, arrays, brief=True)
+
+    def is_unbounded(self, estimates: Estimates) -> np.ndarray:
+        """Which fits have a likelihood that rises for ever."""
+        side = limits.sides(estimates.theta, self.shared(estimates.basis))
+        return limits.is_unbounded(self, side, estimates.basis)
 
     def increments(self, rows: Arrays, estimates: Estimates) -> np.ndarray:
-        """The fitted cumulative hazard over each row (fit, row)."""
+        """Each row's fitted rate times its width (fit, row)."""
         count = rows["end"].shape[-1]
         needed = {name: rows[name] for name in ("start", "end", "x")}
         padded = pad_rows(needed, padded_size(count))
@@ -186,9 +194,11 @@ class LawForm(Form):
         return np.abs(limits.sides(estimates.theta, self.shared(estimates.basis))).sum(axis=1) > 0
 
     def notes(self, estimates: Estimates, unbounded: list[str]) -> list[str]:
+        first = estimates.basis["first_age"][0]
+        late = [from_zero(first)] if first > 0 and self.kind == "records" else []
         if set(unbounded) <= set(self.coordinates.slots):
-            return limits.notes(self, estimates, unbounded)
-        return limits.notes(self, estimates, []) + super().notes(estimates, unbounded)
+            return limits.notes(self, estimates, unbounded) + late
+        return limits.notes(self, estimates, []) + super().notes(estimates, unbounded) + late
 
     def keeps_undetermined(self) -> np.ndarray:
         return ~np.array(self.has_ratio)
@@ -217,7 +227,7 @@ class LawForm(Form):
         self, fit: Fit, table: Table, p: np.ndarray, kind: str, ever: bool, start: Any
     ) -> Quantity:
         check_choice("kind", kind, ("incidence", "net", "survival"))
-        return Laws({None: fit}).quantiles(table, p, ever)
+        return Laws({None: fit}).quantiles(table, p, ever, start)
 
     def life_table(self, fit: Fit, table: Table, times: Any, without: Any) -> Quantity:
         if without is not None:
@@ -252,6 +262,11 @@ class LawForm(Form):
     def contains(self, fit: Fit, smaller: Fit) -> str | None:
         if not isinstance(smaller._form, LawForm):
             return None
+        if (
+            self.is_unbounded(fit._estimates)[0]
+            or smaller._form.is_unbounded(smaller._estimates)[0]
+        ):
+            raise DataError(limits.UNBOUNDED)
         designs = (each._rows("anova").rows["x"] for each in (fit, smaller))
         return nesting.nesting(self, smaller._form, *designs)
 
@@ -271,7 +286,8 @@ class LawForm(Form):
         return ["mortality"] * self.outcome.is_table + self.figure_kinds_for_new(fit)
 
     def figure_kinds_for_new(self, fit: Fit) -> list[str]:
-        return ["survival", "hazard", "incidence"]
+        moving = terms_in_time(self.outcome, self.design)
+        return [] if moving else ["survival", "hazard", "incidence"]
 
     def terms_sharing_columns(self, term: int) -> list[str]:
         return self.design.sharing_columns(term - self.n_own + 1)
@@ -281,6 +297,9 @@ class LawForm(Form):
         basis, width = estimates.basis, len(self.design.names)
         check_arrays(basis, "f", {"null": (width, width), "first_age": (), "last_age": ()})
         check_arrays(basis, "b", {"seen": (self.design.n_levels,), "fixed": (len(self.terms),)})
+        if "ridges" in basis:
+            check_arrays(basis, "f", {"ridges": (len(self.terms),) * 2})
+            check_arrays(basis, "b", {"last_dies": ()})
 
     def state(self, fit: Fit) -> dict[str, Any]:
         return self.design.state()

@@ -28,7 +28,9 @@ def nesting(
     given = _route(outer.recipe, inner.recipe)
     if given is None or inner.infant > outer.infant or inner.makeham > outer.makeham:
         return None
-    if larger.kind != smaller.kind or not _covariates_nest(larger, smaller, x, inner_x):
+    if (larger.kind, outer.survivors) != (smaller.kind, inner.survivors):
+        return None
+    if not _covariates_nest(larger, smaller, x, inner_x):
         return None
     given |= {"lambda": 0.0} if outer.infant > inner.infant else {}
     given |= {"c": 0.0} if outer.makeham > inner.makeham else {}

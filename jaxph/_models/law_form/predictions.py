@@ -8,6 +8,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
+from jaxph._data.notes import warn
 from jaxph._data.table import Table
 from jaxph._errors import DataError, check_choice
 from jaxph._inference.estimates import Estimates
@@ -17,8 +18,10 @@ from jaxph._inference.quantities import (
     as_times,
     cross,
     prediction_labels,
+    row_starts,
     with_intervals,
 )
+from jaxph._models.hazard_draws import refuse_terms_in_time
 from jaxph._models.law_fitting import outputs
 from jaxph._solvers.shapes import Arrays
 
@@ -26,6 +29,15 @@ if TYPE_CHECKING:
     from jaxph._inference.fit import Fit
 
 _MOST_DEFAULT_STEPS = 24
+
+
+def from_zero(first: float) -> str:
+    """The note on a law whose data begin at the age `first`."""
+    return (
+        "Survival, incidence and quantiles count from age 0 by default, but nobody was observed "
+        f"before {first:g}, so they extrapolate the law. For those alive at an age in the data, "
+        "give it as start=."
+    )
 
 
 def probability(cumulative_hazard: np.ndarray) -> np.ndarray:
@@ -77,12 +89,14 @@ class Laws:
     def curves(self, table: Table, kind: str, times: np.ndarray | None, start: Any) -> Quantity:
         """Survival from all causes, or another of CURVES for each cause."""
         check_choice("kind", kind, CURVES)
-        starts = _ages(0.0 if start is None else start, "start")
-        if len(starts) > 1 or np.isinf(starts[0]):
-            raise DataError(f"start must be one finite number, not {start!r}.")
+        starts = self._starts(0.0 if start is None and kind == "hazard" else start, table)
         if times is None:
-            times = self._round_ages(max(starts[0], self.span[0]))
-        if (_ages(times, "times") < starts).any():
+            times = self._round_ages(max(starts.min(), self.span[0]))
+        if (
+            _ages(times, "times").min() < starts[0]
+            and np.size(start) == 1
+            and not isinstance(start, str)
+        ):
             raise DataError(f"times must not come before start={starts[0]:g}.")
         together, count = kind == "survival", len(self.causes)
         causes = pd.Index([None] if together else self.causes, dtype=object, tupleize_cols=False)
@@ -91,8 +105,9 @@ class Laws:
         function, output = _CURVES["net" if kind == "incidence" and count == 1 else kind]
         ends = times[at["time"]]
         labels = prediction_labels(table.index[at["row"]], ends, causes[at["cause"]].to_numpy())
-        points = {"start": starts, "end": ends, "chosen": chosen[at["cause"]]}
-        return self.quantity(function, table, at["row"], points, labels, {"estimate": output})
+        points = {"start": starts[at["row"]], "end": ends, "chosen": chosen[at["cause"]]}
+        found = self.quantity(function, table, at["row"], points, labels, {"estimate": output})
+        return replace(found, unknown=found.unknown | (ends < points["start"]))
 
     def mixture(self, members: Table, kind: str, times: np.ndarray, start: float) -> Quantity:
         """A lone law's curve for a population of the rows `members`, in equal shares at `start`."""
@@ -102,12 +117,13 @@ class Laws:
         points, labels = {"start": start, "end": times}, pd.DataFrame({"time": times})
         return self.quantity(function, members, rows, points, labels, output)
 
-    def quantiles(self, table: Table, p: np.ndarray, ever: bool) -> Quantity:
-        """The ages by which the shares `p` have died."""
+    def quantiles(self, table: Table, p: np.ndarray, ever: bool, start: Any) -> Quantity:
+        """The ages by which the shares `p` of those alive at `start` have died."""
+        starts = self._starts(start, table)
         at = cross(row=len(table), p=len(p))
         shares = p[at["p"]]
         labels = prediction_labels(table.index[at["row"]], shares).rename(columns={"time": "p"})
-        points = {"start": 0.0, "end": np.inf, "p": shares, "ever": ever}
+        points = {"start": starts[at["row"]], "end": np.inf, "p": shares, "ever": ever}
         output = {"estimate": Output()}
         return self.quantity(outputs.quantile, table, at["row"], points, labels, output)
 
@@ -123,7 +139,9 @@ class Laws:
         points = {"start": rows["start"], "end": rows["end"], "chosen": np.ones((1, 1))}
         labels, each = prediction_labels(table.index, rows["end"]), np.arange(len(table))
         columns = {"estimate": Output("log", result)}
-        return self.quantity(outputs.cumulative_hazard, table, each, points, labels, columns)
+        survivors = self.forms[0].coordinates.survivors
+        function = outputs.among_survivors if survivors else outputs.cumulative_hazard
+        return self.quantity(function, table, each, points, labels, columns, own_ages=True)
 
     def life_table(self, table: Table, times: Any) -> Quantity:
         """A row for each row of `table` and each interval, for those alive at the first time."""
@@ -167,15 +185,31 @@ class Laws:
         points: Arrays,
         labels: pd.DataFrame,
         columns: Mapping[str, Output],
+        own_ages: bool = False,
     ) -> Quantity:
-        """`function` at `points`, each with the covariates of its `rows` of `table`."""
+        """`function` at `points`, each with the covariates of its `rows` of `table`.
+
+        Unless the points keep to the rows' `own_ages`, no term may change with age.
+        """
         points = {n: np.broadcast_to(v, (len(rows), *np.shape(v)[1:])) for n, v in points.items()}
-        shared = {}
+        shared, unknown = {}, np.zeros(len(rows), dtype=bool)
         for i, (form, fit) in enumerate(zip(self.forms, self._fits, strict=True)):
-            points[f"x{i}"] = np.moveaxis(form.covariates(table, fit._estimates)[:, rows], 0, 1)
+            if not own_ages:
+                refuse_terms_in_time(form.outcome, form.design)
+            x = np.moveaxis(form.covariates(table, fit._estimates)[:, rows], 0, 1)
+            aliased = np.isnan(x).any(axis=tuple(range(1, x.ndim)))
+            # A cause's own hazard needs no other cause.
+            alone = function in (outputs.hazard, outputs.cumulative_hazard)
+            unknown |= aliased & (points["chosen"][:, i] > 0) if alone else aliased
+            points[f"x{i}"] = np.nan_to_num(x)
             shared[str(i)] = {n: v[0] for n, v in form.shared(fit._estimates.basis).items()}
         at_point = outputs.AtPoint(tuple(form.coordinates for form in self.forms), function)
-        return Quantity(at_point, points, labels, columns, shared)
+        return Quantity(at_point, points, labels, columns, shared, unknown=unknown)
+
+    def _starts(self, start: Any, table: Table) -> np.ndarray:
+        if start is None and self.span[0] > 0:
+            warn(from_zero(self.span[0]))
+        return _ages(row_starts(0.0 if start is None else start, table), "start")
 
     def _round_ages(self, first: float) -> np.ndarray:
         """`first`, then round ages up to the last in the data."""

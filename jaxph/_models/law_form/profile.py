@@ -40,7 +40,7 @@ def profile_interval(form: "LawForm", fit: Fit, term: int, level: float) -> tupl
     )
     slots = list(form.coordinates.slots.values())
     with np.errstate(all="ignore"):
-        line = form.natural(estimates.eliminated, estimates.theta, estimates.basis)[0]
+        line = form.terms_at(estimates.theta, estimates.basis)[0]
 
     @cache
     def excess(at: float) -> float:
@@ -57,6 +57,8 @@ def profile_interval(form: "LawForm", fit: Fit, term: int, level: float) -> tupl
         error if error > 0 else np.linalg.norm(np.nan_to_num(fit._terms.jacobian[0, term])) or 1.0
     )
     linear = form.scales[term] == "identity"
+    if linear and not error > 0:  # A term that runs off may be of any size.
+        unit = max(unit, abs(centre) / 8)
     furthest = unit * 2.0**_MOST_DOUBLINGS if linear else _FURTHEST
     is_horizon = term < len(slots) and slots[term].domain.is_horizon
     floor = np.log(estimates.basis["last_age"][0]) + 1e-9 if is_horizon else -np.inf

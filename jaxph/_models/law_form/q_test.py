@@ -207,7 +207,9 @@ def q_test(
         raise ConvergenceError("Every replicate failed. Are there too few age groups or periods?")
     bound, p_value = bound_and_p(statistic, replicates, level)
 
-    n_periods = len(null.periods.draws)
+    n_periods, weighting = len(null.periods.draws), fit._weighting
+    by_cluster = whole and weighting.cluster == getattr(fit.model, "period", None)
+    ignores = weighting.is_sandwich and not by_cluster
     notes = {
         f"{counted(failed, 'replicate')} found no optimum, or had too few age groups that vary, "
         "and went into neither the bound nor the p-value.": failed,
@@ -219,6 +221,8 @@ def q_test(
         f"{2.0 ** (1 - n_periods):.3g}.": wild and whole and 2.0 ** (1 - n_periods) > 1 - level,
         "Drawn with replacement, this test rejects a true law far less often than its level says, "
         "and may pass a wrong one. wild=True, with refitting, keeps the level.": not wild,
+        f"This test resamples {resample}, and ignores robust errors, clusters and the design of a "
+        "survey. Where the ages of a period move together, use resample='periods'.": ignores,
     }
     how = ("with refitting" if refit else "by the shortcut") + ", wild" * wild
     method = f"Q test {how}: {counted(n, 'replicate')} by {resample[:-1]}, seed {seed}"

@@ -18,6 +18,8 @@ from jaxph._models.law_form.stack import periods_of, place
 from jaxph._solvers.shapes import Arrays
 
 KINDS = {"Surv": "records", "Counts": "counts", "LifeTable": "life_table"}
+# The relative error in a rate that is worth a note. Single years of human age stay below it.
+_BIASED = 0.01
 
 
 def read_outcome(outcome: Outcome, table: Table) -> Arrays:
@@ -66,6 +68,36 @@ def sizes(kind: str, rows: Arrays) -> np.ndarray:
     if kind == "LifeTable":
         return rows["at_risk"] - rows["withdrawn"] / 2
     return np.ones_like(rows["end"])
+
+
+def note_wide_groups(table: Table, rows: Arrays) -> None:
+    """Note the age groups in which the hazard rises while the exposure falls, enough to matter.
+
+    To take exposure as even errs by about (rise in the log hazard) x (cumulative hazard) / 12.
+    """
+    groups = np.zeros(len(table), dtype=int) if table.groups is None else table.groups
+    amounts = pd.DataFrame({name: rows["weight"] * rows[name] for name in ("events", "size")})
+    cells = amounts.groupby([groups, rows["start"], rows["end"]], sort=False).sum()
+    cells = cells[cells["events"] > 0]
+    group, start, end = (cells.index.get_level_values(i).to_numpy() for i in range(3))
+    events, size = cells.to_numpy().T
+    increment = np.minimum(events / size, 4.0)
+
+    def mean(values: np.ndarray, weight: np.ndarray) -> np.ndarray:
+        return (np.bincount(group, weight * values) / np.bincount(group, weight))[group]
+
+    with np.errstate(all="ignore"):
+        # The slope of the log hazard, at the ages where it matters.
+        weight, age = events * increment, (start + end) / 2
+        age, log_rate = (v - mean(v, weight) for v in (age, np.log(events / size / (end - start))))
+        slope = mean(age * log_rate, weight) / mean(age**2, weight)
+        error = np.abs(slope) * (end - start) * increment / 12
+        wide = (error > _BIASED) & (mean(error, events) > _BIASED)
+    table.account.add(
+        "Exposure is taken as even within {} so wide that this biases the law. Use narrower "
+        "groups, or within='survivors' if these are deaths from all causes.",
+        (np.bincount(group, wide, table.account.n_groups), "age group"),
+    )
 
 
 def read_periods(table: Table, rows: Arrays, name: str) -> Arrays:

@@ -11,8 +11,9 @@ from jaxph._inference.estimates import Estimates
 from jaxph._models.law_fitting.descent import descend
 from jaxph._models.law_fitting.information import STAY
 from jaxph._models.law_fitting.scoring import Effort
-from jaxph._models.law_fitting.search import FINE, Found, best_from, search, settle
+from jaxph._models.law_fitting.search import FINE, Found, best_from, or_interior, search, settle
 from jaxph._models.law_fitting.space import Space
+from jaxph._models.law_form.limits import ridges
 from jaxph._models.law_form.stack import Stack
 from jaxph._solvers.kernel import Eliminated, Quadratic
 from jaxph._solvers.newton import Newton
@@ -54,6 +55,7 @@ def refitted(form: "LawForm", stack: Stack, theta: np.ndarray, effort: Effort) -
     """The optima near `theta`. Should one not be reached from there, the whole search is made."""
     space, series = form.space(stack.gauges), stack.series(form.criterion)
     found = settle(space, series, best_from(space, series, [placed(space, theta)], effort), effort)
+    found = or_interior(space, series, found, effort)
     lost = np.flatnonzero(found.verdict.stop != Stop.STATIONARY)
     if len(lost):
         again = search(space.layout, [space.recipe], series.take(lost), form.fixed, effort)
@@ -91,7 +93,9 @@ def as_estimates(form: "LawForm", found: Found, basis: Arrays) -> Estimates:
     )
     # Only a covariate's effect can run to infinity: the other coordinates are bounded.
     origin = theta * (np.arange(size) < form.n_own)
-    return diagnose(form, solution, space.inside(best.x)[:, positions], {**basis, "origin": origin})
+    side, free = space.sides(best.x)[:, positions], space.inside(best.x)[:, positions]
+    steps = ridges(theta, side, free, best.curvature[:, positions][..., positions])
+    return diagnose(form, solution, free, {**basis, "origin": origin, "ridges": steps})
 
 
 def with_criteria(form: "LawForm", stack: Stack, found: Found, estimates: Estimates) -> Estimates:

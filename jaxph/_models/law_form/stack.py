@@ -39,8 +39,9 @@ def measured(rows: Arrays, present: np.ndarray, infant: bool, held: Mapping[int,
         own = one_fit(rows, i)
         used, weight = own["weight"] > 0, own["weight"][own["weight"] > 0]
         start, end, events, size = (own[n][used] for n in ("start", "end", "events", "size"))
-        crudes.append(crude_curve(start, end, weight * events, weight * size, infant))
-    anchors, heights, last_age = (np.array(values) for values in zip(*crudes, strict=True))
+        crude = crude_curve(start, end, weight * events, weight * size, infant)
+        crudes.append((*crude, events[end == crude.last_age].any()))
+    anchors, heights, last_age, last_dies = map(np.array, zip(*crudes, strict=True))
 
     present = np.broadcast_to(present, (count, width))
     searched = present & ~np.isin(np.arange(width), list(held))
@@ -62,6 +63,7 @@ def measured(rows: Arrays, present: np.ndarray, infant: bool, held: Mapping[int,
         "heights": heights,
         "first_age": np.where(used, rows["start"], np.inf).min(axis=1),
         "last_age": last_age,
+        "last_dies": last_dies,
         "coding": coding,
         "null": null,
         "held_effects": effects,

@@ -22,7 +22,7 @@ def start_from(
 ) -> np.ndarray:
     """The coordinates of the law at `theta`, with the `given` terms in place of its own."""
     slots, shared = list(form.coordinates.slots.values()), form.shared(basis)
-    line = form.natural(theta[:, :0], theta, basis)[0]
+    line = form.terms_at(theta, basis)[0]
     for name, value in given.items():
         term = form.terms.index(name)
         line[:, term] = on_scales("to_line", [form.scales[term]], np.array([value]))[0]
@@ -48,7 +48,7 @@ def with_effects(
     form: "LawForm", theta: np.ndarray, coefficients: np.ndarray, basis: Arrays
 ) -> np.ndarray:
     """`theta`, with the coordinates that give the covariates these `coefficients`."""
-    slopes = form.natural(theta[:, :0], theta, basis)[1][:, form.n_own :, form.n_own :]
+    slopes = form.terms_at(theta, basis)[1][:, form.n_own :, form.n_own :]
     return np.hstack([theta[:, : form.n_own], _solved(slopes, coefficients)])
 
 
