@@ -115,7 +115,7 @@ def dying_once(rows: Arrays, draw: Draw) -> Draw:
 
     def once(rng: np.random.Generator) -> Arrays:
         drawn, reached = draw(rng), np.empty(len(order), dtype=bool)
-        ended = np.atleast_2d(drawn["events"]).any(axis=0)[order]
+        ended = np.atleast_2d(drawn["events"])[:, order].sum(axis=0)
         before = np.cumsum(ended) - ended
         reached[order] = before == before[first]
         return {**drawn, "events": drawn["events"] * reached, "weight": rows["weight"] * reached}

@@ -225,6 +225,7 @@ class PiecewiseForm(Form):
         masks |= {"seen": (layout.design.n_levels,), "seen_stratum": (len(layout.strata),)}
         check_arrays(basis, "b", {**masks, "seen_shift": places, "movable": places})
         check_arrays(basis, "b", {"fixed": (len(self.terms),)})
+        check_arrays(basis, "b", {"free": (len(layout.effects),)} if "free" in basis else {})
         optional = {"alias": estimates.theta.shape[1:], "exposure": (2, layout.n_hazards)}
         check_arrays(basis, "f", {name: optional[name] for name in optional.keys() & basis})
 

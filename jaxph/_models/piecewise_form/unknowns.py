@@ -93,7 +93,7 @@ def one_event(
     if not len(empty := np.flatnonzero(empty_cells(layout, estimates))):
         return None
     probes = with_events(layout, estimates, _FEW_EVENTS)
-    probes = probes[:1] if np.array_equal(*probes) else probes
+    probes = probes[:1] if np.array_equal(probes[0], probes[1]) else probes
     moves = np.zeros((len(probes), 2, len(quantity.labels), len(quantity.outputs)))
     for move, params in zip(moves, probes, strict=True):
         for subset, part, _, slopes in quantity.at(params):
