@@ -332,4 +332,5 @@ def _may_be_typed(values: pd.Series) -> bool:
 
 def _microseconds(times: pd.Series) -> np.ndarray:
     """One unit for all dates, or a far one would overflow when it meets a finer unit."""
-    return times.values.astype("datetime64[us]", copy=False)
+    times = times if times.dt.tz is None else times.dt.tz_convert(None)
+    return times.to_numpy().astype("datetime64[us]", copy=False)
