@@ -15,7 +15,7 @@ from jaxph._inference.diagnose import diagnose
 from jaxph._inference.estimates import FAILURES, Estimates
 from jaxph._models.poisson import PoissonForm
 from jaxph._models.poisson_cells import log_ratio_times, poisson_deviances
-from jaxph._models.regression.counts import CountForm, chosen, higher_peak, with_rounding
+from jaxph._models.regression.counts import CountForm, chosen, higher_peak, is_lost, with_rounding
 from jaxph._models.regression.form import Predictors
 from jaxph._models.regression.model import Regression
 from jaxph._solvers.kernel import LinearKernel
@@ -67,6 +67,7 @@ class NegativeBinomialForm(CountForm):
         squares = rows["y"] ** 2
         few = np.vecdot(rows["weight"], squares) < _FEW * len(self.terms) * squares.max(axis=1)
         doubtful = (found.theta[:, -1] < rough[:, -1] - _FAR_BELOW) & (few | (at[:, -1] > -np.inf))
+        doubtful |= is_lost(found) & (rough[:, -1] > -np.inf)
         if doubtful.any():
             found = higher_peak(problem, solver, found, rough, doubtful)
         free = problem.free & (found.theta != -np.inf)

@@ -26,6 +26,9 @@ from jaxph.likelihoods.counts import zero_inflated_poisson_kernel
 if TYPE_CHECKING:
     from jaxph._inference.fit import Fit
 
+# With fewer positive counts than this for each term, a second peak is common.
+_FEW = 5
+
 
 def _loglik(predictors: tuple[Array, ...], rows: Arrays) -> Array:
     return zero_inflated_poisson_kernel(predictors[0] + rows["offset"], predictors[1], rows["y"])
@@ -52,8 +55,10 @@ class ZeroInflatedForm(CountForm):
         arrays, rough = super().working(rows, basis)
         zero, rate = rows["y"] == 0, rough["x"]
         # A zero may be structural, so it starts at the typical rate of the other rows.
-        typical = (rate * ~zero).sum(axis=1) / np.maximum((~zero).sum(axis=1), 1)
-        share = np.clip(zero.mean(axis=1, keepdims=True) / 2, 0.02, 0.5) + np.zeros_like(rate)
+        used = rows["weight"] > 0 if len(rows["weight"]) == len(zero) else np.ones_like(zero)
+        typical = (rate * (used & ~zero)).sum(axis=1) / np.maximum((used & ~zero).sum(axis=1), 1)
+        share = zero.mean(axis=1, keepdims=True, where=used) / 2
+        share = np.clip(share, 0.02, 0.35) + np.zeros_like(rate)
         rough = {
             "x": np.where(zero, typical[:, None], rate),
             "inflation": np.log(share / (1 - share)),
@@ -63,22 +68,24 @@ class ZeroInflatedForm(CountForm):
     def maximum(
         self, rows: Arrays, basis: Arrays, solver: Solver, start: np.ndarray | None
     ) -> Estimates:
-        """A fit on a limit is compared with one that starts with every zero structural."""
+        """A fit on a limit, or to few counts, is compared with those from other starts."""
         problem, basis = self.problem(rows, basis)
         first = problem if start is None else replace(problem, start=start, cold=False)
         found, basis = solver._solve(first), {**basis, "origin": first.start}
         estimates = diagnose(self, found, problem.free, basis)
-        doubtful = estimates.flat.any(axis=(1, 2)) & (rows["y"] == 0).any(axis=1)
-        if not doubtful.any():
-            return estimates
-        span, at = self.spans["inflation"], np.broadcast_to(problem.start, found.theta.shape).copy()
-        free, rough = problem.free & doubtful[:, None], at[:, span].copy()
-        # The rough log odds are negative. Held far above 0, they leave the counts to the others.
-        at[:, span], free[:, span] = -20 * rough, False
-        at = TRIAL._solve(replace(problem, start=at, free=free, cold=False)).theta.copy()
-        at[:, span] = rough
-        found = higher_peak(problem, solver, found, at, doubtful)
-        return diagnose(self, found, problem.free, basis)
+        zeros = (rows["y"] == 0).any(axis=1)
+        few = np.vecdot(rows["weight"], rows["y"] > 0) < _FEW * len(self.terms)
+        span, best = self.spans["inflation"], found
+        # The rough log odds are negative, so these multiples make every zero structural, or none.
+        for multiple, doubtful in ((-20, few | estimates.flat.any(axis=(1, 2))), (1e6, few)):
+            if (doubtful := doubtful & zeros).any():
+                at = np.broadcast_to(problem.start, found.theta.shape).copy()
+                free, rough = problem.free & doubtful[:, None], at[:, span].copy()
+                at[:, span], free[:, span] = multiple * rough, False
+                at = TRIAL._solve(replace(problem, start=at, free=free, cold=False)).theta.copy()
+                at[:, span] = rough
+                best = higher_peak(problem, solver, best, at, doubtful)
+        return estimates if best is found else diagnose(self, best, problem.free, basis)
 
     def moments(self, rows: Arrays, predictors: Predictors) -> tuple[np.ndarray, np.ndarray]:
         ordinary = rows["size"] * np.exp(predictors[0])

@@ -17,7 +17,7 @@ from jaxph._models.poisson_cells import MANY_EVENTS, log_factorial
 from jaxph._models.regression import derived_rates
 from jaxph._models.regression.form import RegressionForm
 from jaxph._solvers.newton import Newton
-from jaxph._solvers.problem import Problem, Solution, Solver
+from jaxph._solvers.problem import Problem, Solution, Solver, Stop
 from jaxph._solvers.shapes import Arrays
 
 if TYPE_CHECKING:
@@ -33,13 +33,18 @@ def higher_peak(
     """`found`, or for `doubtful` fits the maximum reached from `start` if that is higher."""
     problem = replace(problem, start=start, free=problem.free & doubtful[:, None], cold=False)
     trial = TRIAL._solve(problem)
-    higher = doubtful & (trial.quadratic.value > with_rounding(found))
+    higher = doubtful & ((trial.quadratic.value > with_rounding(found)) | is_lost(found))
     if not higher.any():
         return found
     best = solver._solve(replace(problem, start=trial.theta, free=problem.free & higher[:, None]))
     # Flat directions are judged by the scale at the first start.
     best = best._replace(first_scale=trial.first_scale)
     return jax.tree.map(partial(chosen, higher), best, found)
+
+
+def is_lost(found: Solution) -> np.ndarray:
+    """Which searches wandered off, and were not just cut short."""
+    return (found.stop == Stop.OUT_OF_STEPS) & (found.n_steps > TRIAL.max_steps)
 
 
 def with_rounding(found: Solution) -> np.ndarray:
