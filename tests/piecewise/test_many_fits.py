@@ -106,5 +106,8 @@ def test_a_replicate_with_nobody_in_an_interval_gives_it_no_hazard():
     boot = (
         jp.PiecewiseExponential("Surv(t, d) ~ 1", breaks=[0, 1, 2]).fit(rows).bootstrap(50, seed=1)
     )
-    assert_allclose(boot.predict(None, "hazard", times=1.5)[["lower", "upper"]], 1 / 0.5)
+    # All the others give 1 / 0.5, so the limits are the fit's own, from one event.
+    with pytest.warns(jp.DataWarning, match="no spread"):
+        found = boot.predict(None, "hazard", times=1.5).loc[0, ["lower", "upper"]].astype(float)
+    assert_allclose(found, np.exp([-1.959963985, 1.959963985]) / 0.5)
     assert "had nobody in some interval" in boot.notes[0]
