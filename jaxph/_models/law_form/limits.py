@@ -61,7 +61,9 @@ def without_error(
         return side != 0
     free = (side == 0) & (shared["lower"] < shared["upper"])
     # A fit saved without its ridges shows only what follows a limit directly.
-    steps = basis["ridges"] if "ridges" in basis else ridges(theta, side, free, 0 * slopes)
+    steps = (
+        basis["ridges"] if "ridges" in basis else ridges(theta, side, free, np.zeros_like(slopes))
+    )
     slopes = np.nan_to_num(slopes, posinf=0, neginf=0)
     size = np.linalg.norm(slopes * free[:, None], axis=2)
     size = np.where(np.array(form.scales) == "identity", np.clip(abs(values), size / 100, size), 1)

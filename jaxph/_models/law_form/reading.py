@@ -73,7 +73,7 @@ def sizes(kind: str, rows: Arrays) -> np.ndarray:
 def note_wide_groups(table: Table, rows: Arrays) -> None:
     """Note the age groups in which the hazard rises while the exposure falls, enough to matter.
 
-    To take exposure as even errs by about (rise in the log hazard) x (cumulative hazard) / 12.
+    To take exposure as even errs by about (rise in log hazard) x (fall in log exposure) / 12.
     """
     groups = np.zeros(len(table), dtype=int) if table.groups is None else table.groups
     amounts = pd.DataFrame({name: rows["weight"] * rows[name] for name in ("events", "size")})
@@ -81,17 +81,19 @@ def note_wide_groups(table: Table, rows: Arrays) -> None:
     cells = cells[cells["events"] > 0]
     group, start, end = (cells.index.get_level_values(i).to_numpy() for i in range(3))
     events, size = cells.to_numpy().T
-    increment = np.minimum(events / size, 4.0)
 
     def mean(values: np.ndarray, weight: np.ndarray) -> np.ndarray:
         return (np.bincount(group, weight * values) / np.bincount(group, weight))[group]
 
     with np.errstate(all="ignore"):
-        # The slope of the log hazard, at the ages where it matters.
-        weight, age = events * increment, (start + end) / 2
-        age, log_rate = (v - mean(v, weight) for v in (age, np.log(events / size / (end - start))))
-        slope = mean(age * log_rate, weight) / mean(age**2, weight)
-        error = np.abs(slope) * (end - start) * increment / 12
+        # Slopes are taken where it matters: at the ages with many deaths and a high hazard.
+        weight, width = events * np.minimum(events / size, 4.0), end - start
+        age = start + width / 2 - mean(start + width / 2, weight)
+        rise, fall = (
+            width * mean(age * (v - mean(v, weight)), weight) / mean(age**2, weight)
+            for v in np.log([events / size / width, size])
+        )
+        error = np.abs(rise * fall) / 12
         wide = (error > _BIASED) & (mean(error, events) > _BIASED)
     table.account.add(
         "Exposure is taken as even within {} so wide that this biases the law. Use narrower "
