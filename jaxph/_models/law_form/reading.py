@@ -90,7 +90,9 @@ def note_wide_groups(table: Table, rows: Arrays) -> None:
         weight, width = events * np.minimum(events / size, 4.0), end - start
         age = start + width / 2 - mean(start + width / 2, weight)
         rise, fall = (
-            width * mean(age * (v - mean(v, weight)), weight) / mean(age**2, weight)
+            width
+            * mean(age * (v - mean(v, weight)), weight)
+            / mean(age**2 + 1e-9 * width**2, weight)
             for v in np.log([events / size / width, size])
         )
         error = np.abs(rise * fall) / 12
