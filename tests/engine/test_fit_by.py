@@ -83,7 +83,7 @@ def test_an_aliased_term_and_a_limit_in_single_groups(areas):
     areas.loc[areas.eval("area == 7 and group == 'b'"), "count"] = 0
     fits = assert_own_fits(model("poisson"), areas[areas["area"] > 4])
     assert np.isnan(fits[6].params["x"]) and fits[7].params["group[T.b]"] == -np.inf
-    assert len(fits.notes) == 2
+    assert len(fits.notes) == 3  # With its x lost, area 6 is overdispersed too.
 
 
 def test_splines_are_shared(areas):
