@@ -48,6 +48,7 @@ POORLY_DETERMINED = {
     "law_logit_6",
     "law_weibull_7",
     "law_weibull_8",
+    "law_weibull_9_compared",
 }
 BY_TERM = {"params", "std_errors", "cov", "summary", "bootstrap replicates"}
 
@@ -58,6 +59,7 @@ RUNNING_OFF = {
     "law_bajen_5_life_table": ["alpha"],
     "law_logit_6": ["alpha", "beta"],
     "law_weibull_8": ["alpha"],
+    "law_weibull_9_compared": ["Q"],
 }
 # 3. These new rows need an aliased term, so their predictions may now be NaN.
 NEEDING_ALIASED = {
