@@ -81,7 +81,7 @@ def _workers(executor: Executor | None) -> Iterator[tuple[Callable[..., Future[A
     if executor is not None:
         if isinstance(chosen, jax.Device):  # It does not pickle.
             chosen = chosen.platform, jax.local_devices(backend=chosen.platform).index(chosen)
-        yield (lambda *task: executor.submit(_run, *task, chosen)), _IN_FLIGHT_ON_EXECUTOR
+        yield (lambda f, block: executor.submit(_run, f, block, chosen)), _IN_FLIGHT_ON_EXECUTOR
         return
     devices = [chosen] if chosen else jax.local_devices()
     cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
