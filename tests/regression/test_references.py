@@ -31,7 +31,8 @@ def test_poisson_agrees_with_r(road):
     assert fit.std_errors.tolist() == from_r(expected["se"])
     for name in ("deviance", "pearson", "loglik"):
         assert getattr(fit, name) == approx(expected[name], rel=1e-8)
-    assert (fit.df_resid, fit.status, fit.notes) == (expected["df"], "converged", [])
+    assert (fit.df_resid, fit.status) == (expected["df"], "converged")
+    assert len(fit.notes) == 1 and "6.5 times its df" in fit.notes[0]  # 398.711 / 61
     assert fit.aic == approx(10 - 2 * expected["loglik"])
     assert fit.bic == approx(5 * np.log(66) - 2 * expected["loglik"])
 
