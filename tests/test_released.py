@@ -52,7 +52,7 @@ POORLY_DETERMINED = {
 }
 BY_TERM = {"params", "std_errors", "cov", "summary", "bootstrap replicates"}
 
-# The release was wrong in three ways that these results show. `excused` allows for no other.
+# The release was wrong in four ways that these results show. `excused` allows for no other.
 # 1. An interval had no width, or a hazard of 0 no limits, for want of events.
 # 2. These terms run off with a law's limit, so they may now lack errors, limits and p-values.
 RUNNING_OFF = {
@@ -63,13 +63,27 @@ RUNNING_OFF = {
 }
 # 3. These new rows need an aliased term, so their predictions may now be NaN.
 NEEDING_ALIASED = {
+    "law_gamma_1_on_limit_aliased": [0],
     "piecewise_aliased_by_strata": [0],
     "piecewise_published_aliased": np.flatnonzero(CASES["piecewise_published_aliased"].new().male),
 }
+# 4. An upper limit lay beyond the last break, or a time lived beyond the time that had passed.
+
+
+def capped(case, label, column, before, values):
+    """Which upper limits were out of their range, and are now at its end or not reached."""
+    if column == "restricted_mean_upper":
+        most = np.subtract(before["end"], min(before["start"]))
+        return (before[column] > most) & np.isclose(values, most, 1e-12, 0)
+    if label.startswith("quantile") and column == "upper" and case not in LAWS:
+        last = recorded(case)["main"]["breaks"]["columns"]["value"][-1]
+        at_end = values == last if label == "quantile ever" else np.isnan(values)
+        return np.greater(before[column], last) & at_end
+    return False
 
 
 def excused(case, label, column, old, new):
-    """Which rows of a column differ by one of the three corrections."""
+    """Which rows of a column differ by one of the four corrections."""
     values, before = np.array(new["columns"][column]), old["columns"]
     missing, widened = np.isnan(values), False
     if column.endswith(("lower", "upper")) and label != "shifts":
@@ -82,7 +96,9 @@ def excused(case, label, column, old, new):
     is_error = label in ("std_errors", "cov") or (label == "summary" and column != "estimate")
     running = is_error & np.array([term in terms or column in terms for term in old["index"]])
     aliased = np.isin(before.get("row", -1), NEEDING_ALIASED.get(case, []))
-    return widened | ((running | aliased) & missing)
+    if (case, label) == ("piecewise_aliased_by_strata", "relative_risks"):
+        aliased |= np.equal(before["row"], 2)  # Row 0 is its reference.
+    return widened | ((running | aliased) & missing) | capped(case, label, column, before, values)
 
 
 def floor(label, column, old):
