@@ -24,9 +24,9 @@ for sex in ("female", "male"):
     # Q is near 1 where a law holds. No law here has the hump of accidents among young adults.
     tests = {
         "the shortcut": best.q_test(2000, seed=1, refit=False),
-        "refitting": best.q_test(2000, seed=1),
-        "refitting, wild": best.q_test(2000, seed=1, wild=True),
-        "refitting, wild, by year": best.q_test(2000, seed=1, wild=True, resample="periods"),
+        "refitting, with replacement": best.q_test(2000, seed=1, wild=False),
+        "refitting, wild": best.q_test(2000, seed=1),
+        "refitting, wild, by year": best.q_test(2000, seed=1, resample="periods"),
     }
     for name, test in tests.items():
         print(f"Q {test.statistic:.2f}; {name}: bound {test.bound:.2f}, p = {test.p_value:.4f}")

@@ -63,7 +63,10 @@ def test_a_saved_fit_opens_whole(name, version):
     assert (loaded.model, loaded.status) == (model, fit.status)
     assert (loaded.n_params, loaded.aic) == (fit.n_params, pytest.approx(fit.aic))
     new = rows.dropna().iloc[[0, -1]]
-    for result in (lambda f: f.summary(), lambda f: f.cov, lambda f: f.predict(new)):
+    # Format 1 lacks the exposure that gives a limit to a prediction which rests on no events.
+    lacking = loaded.predict(new).isna() & (version == 1)
+    assert not lacking["estimate"].any() and lacking[["lower", "upper"]].sum().sum() <= 2
+    for result in (lambda f: f.summary(), lambda f: f.cov, lambda f: f.predict(new).mask(lacking)):
         pd.testing.assert_frame_equal(result(loaded), result(fit), rtol=1e-5, atol=1e-9)
     if fit.shifts is not None:
         pd.testing.assert_frame_equal(loaded.shifts, fit.shifts)

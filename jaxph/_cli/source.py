@@ -91,7 +91,7 @@ def _kept(frame: "pd.DataFrame", where: str) -> "pd.DataFrame":
     from jaxph._cli.columns import respelled
     from jaxph._data.expressions import Expression
     from jaxph._data.notes import warn
-    from jaxph._data.table import Table
+    from jaxph._data.table import Table, any_gap
 
     try:
         test = Expression.parse(where)
@@ -101,7 +101,7 @@ def _kept(frame: "pd.DataFrame", where: str) -> "pd.DataFrame":
     keep = np.asarray(test.evaluate(Table(tested)))
     if keep.dtype != bool or keep.shape != (len(frame),):
         raise DataError(f"--where must test a column, as in 'year >= 2000', not {where!r}.")
-    unknown = tested[list(test.columns)].isna().any(axis=1).to_numpy()
+    unknown = any_gap(test.gaps(Table(tested)), len(tested))
     keep = keep & ~unknown
     if not keep.any():
         raise DataError(f"No row meets --where {where!r}.")

@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from jaxph._data.columns import Values, plain_values
+from jaxph._data.columns import Values, plain_values, rows_of
 from jaxph._data.frames import as_frame, as_numbers, column, name_rows
 from jaxph._errors import DataError, counted, listing
 
@@ -89,7 +89,9 @@ class Table:
     def __getitem__(self, name: str) -> Values:
         if name not in self._columns:
             values = plain_values(column(self.frame, name), name)
-            self._columns[name] = values if len(self) == len(values) else values[self.positions]
+            self._columns[name] = (
+                values if len(self) == len(values) else rows_of(values, self.positions)
+            )
         return self._columns[name]
 
     def gaps(self, need: Need) -> Gaps:
@@ -182,7 +184,7 @@ class Table:
         keep = np.flatnonzero(self.used)
         self.positions, self.used = self.positions[keep], self.used[keep]
         self.groups = None if self.groups is None else self.groups[keep]
-        self._columns = {name: values[keep] for name, values in self._columns.items()}
+        self._columns = {name: rows_of(values, keep) for name, values in self._columns.items()}
         self._gaps = {}
         return {name: values.take(keep, axis=-1) for name, values in arrays.items()}
 

@@ -8,6 +8,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
+from jaxph._data.columns import plain_key
 from jaxph._data.frames import beside_keys
 from jaxph._data.table import Account
 from jaxph._errors import ConvergenceError, DataError, counted, suggestion
@@ -165,7 +166,8 @@ class Fits(Displayed, Mapping[Any, Fit]):
 
     def _plain(self, key: Any) -> Any:
         single = isinstance(key, tuple | list) and len(key) == 1 == self._keys.shape[1]
-        return key[0] if single else tuple(key) if isinstance(key, list) else key
+        key = key[0] if single else key
+        return tuple(map(plain_key, key)) if isinstance(key, tuple | list) else plain_key(key)
 
     @cached_property
     def _failed(self) -> np.ndarray:

@@ -12,6 +12,7 @@ import pandas as pd
 from jax import Array
 
 from jaxph import _limits
+from jaxph._data.columns import plain_floats
 from jaxph._data.table import Table
 from jaxph._errors import DataError
 from jaxph._inference.estimates import Estimates
@@ -87,7 +88,7 @@ def cross(**sizes: int) -> dict[str, np.ndarray]:
 def as_times(values: Any, name: str) -> np.ndarray:
     """An argument that takes one number or several, as a flat array."""
     try:
-        numbers = np.asarray(values, dtype=np.float64).ravel()
+        numbers = plain_floats(values).ravel()
     except (TypeError, ValueError) as error:
         raise DataError(f"{name} must be a number or a list of numbers.") from error
     if not len(numbers) or np.isnan(numbers).any():

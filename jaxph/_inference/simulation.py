@@ -35,4 +35,4 @@ def simulate(fit: "Fit", new: Any, seed: int) -> pd.DataFrame:
     frame = frame.copy()
     for name, values in form.outcome_columns({**rows, **drawn}).items():
         frame[name] = values
-    return frame
+    return frame[drawn["weight"] > 0] if "weight" in drawn else frame

@@ -170,6 +170,7 @@ def rows_without_events(
         if absent:
             raise DataError(f"The new rows need the column {absent[0]!r}, for their {role}.")
         name = {"entry": "start", "exit": "end"}.get(role, role)
+        table.refuse_missing([] if role == "end" else [expression.gaps])
         values = expression.evaluate(table)
         read = table.numbers if name in ("start", "end") else table.amounts
         rows[name] = read(values, expression.text)

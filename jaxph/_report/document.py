@@ -15,6 +15,12 @@ class Document:
     statistics: list[str] = field(default_factory=list)
     notes: list[str] = field(default_factory=list)
 
+    @property
+    def placed_notes(self) -> tuple[list[str], list[str]]:
+        """The notes on lost rows, which are read before any table, and the others."""
+        first = [note for note in self.notes if note.startswith("Left out")]
+        return first, [note for note in self.notes if note not in first]
+
 
 class Displayed:
     """A result that prints, and shows in a notebook, as its document."""

@@ -31,11 +31,16 @@ img { max-width: 100%; width: 44rem; } footer { margin-top: 2rem; color: #59636e
 def as_fragment(document: Document, most_rows: int = 60, rank: int = 3) -> str:
     """The document under a heading of `rank`, with each table cut short after `most_rows`."""
     parts = [_tag(f"h{rank}", document.title), *(_tag("p", fact) for fact in document.facts)]
+    first, last = (
+        [_tag("p", f"Note: {note}", ' class="note"') for note in notes]
+        for notes in document.placed_notes
+    )
+    parts += first
     for title, table in document.tables.items():
         shown, rest = shortened(table, most_rows)
         parts += [_tag(f"h{rank + 1}", title), _table(shown), _tag("p", rest)]
     parts += [_tag("p", line) for line in document.statistics]
-    parts += [_tag("p", f"Note: {note}", ' class="note"') for note in document.notes]
+    parts += last
     # These classes keep a notebook from reading a dollar sign in a label as mathematics.
     return f'<div class="tex2jax_ignore mathjax_ignore">{"".join(parts)}</div>'
 

@@ -14,12 +14,16 @@ _NOTES = textwrap.TextWrapper(100, "Note: ", "  ", break_on_hyphens=False)
 
 def as_text(document: Document, most_rows: int | None = 60) -> str:
     """The document, with each table cut short after `most_rows`."""
-    blocks = [[document.title, *document.facts]]
+    first, last = (
+        [line for note in notes for line in _NOTES.wrap(printable(note))]
+        for notes in document.placed_notes
+    )
+    blocks = [[document.title, *document.facts, *first]]
     for title, table in document.tables.items():
         shown, rest = shortened(table, most_rows)
         blocks.append([title, *_table_lines(shown), rest])
     blocks.append(document.statistics)
-    blocks.append([line for note in document.notes for line in _NOTES.wrap(printable(note))])
+    blocks.append(last)
     texts = ("\n".join(printable(line) for line in block if line) for block in blocks)
     return "\n\n".join(text for text in texts if text)
 

@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from jaxph._data.columns import plain_key
 from jaxph._data.frames import group_codes
 from jaxph._data.standards import Match
 from jaxph._data.strata import Strata
@@ -68,7 +69,7 @@ def _select(groups: pd.DataFrame, choice: Mapping[str, Any], argument: str) -> n
             )
         if not pd.api.types.is_scalar(value):
             raise DataError(f"{argument} must give one value for {name!r}, not {value!r}.")
-        equal = (groups[name] == value).to_numpy(dtype=bool, na_value=False)
+        equal = (groups[name] == plain_key(value)).to_numpy(dtype=bool, na_value=False)
         if not equal.any():
             hint = suggestion(value, groups[name].drop_duplicates(), "values")
             if groups[name].dtype.kind in "iuf" and isinstance(value, str):

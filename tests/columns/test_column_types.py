@@ -201,3 +201,33 @@ def test_a_trend_is_drawn_from_any_table(times, expected):
     (line,) = jp.plot_trend(rates, "time", ax=Figure().subplots()).lines
     assert_array_equal(line.get_xdata(), np.asarray(expected))
     assert_array_equal(line.get_ydata(), [0.1, 0.2])
+
+
+def test_times_and_breaks_in_single_precision_meet_the_column():
+    data = {"time": np.float32([0.1, 0.7, 0.9]), "died": 1}
+    table = jp.tabulate("Surv(time, died)", data, breaks=np.float32([0, 0.1, 0.7, 0.9]))
+    assert table["events"].tolist() == [1, 1, 1]
+    curve = jp.empirical("Surv(time, died)", data, times=data["time"][:2])
+    assert_allclose(curve["estimate"], [2 / 3, 1 / 3])
+
+
+def test_arithmetic_on_long_identifiers_with_one_missing():
+    assert total("x % 10", x=[10**17 + 1, None, 10**17 + 2]) == 3
+
+
+@pytest.mark.parametrize(
+    "labels",
+    [np.float32([0.1, 0.2]), [Decimal("0.1"), Decimal("0.2")], [date(2020, 1, 1), date.max]],
+)
+def test_a_group_is_found_by_the_value_that_was_given(labels):
+    data = {"x": labels, "n": [2, 6], "years": 1}
+    assert_allclose(jp.Poisson("n ~ 1").fit_by(data, "x")[labels[1]].params, np.log(6))
+    rates = jp.standardize_direct(
+        data | {"age": 40},
+        events="n",
+        exposure="years",
+        strata="age",
+        by="x",
+        standard={"x": labels[0]},
+    )
+    assert_allclose(rates["estimate"], [2, 6])

@@ -67,7 +67,7 @@ class LawComparison(Displayed):
         """Notes on all series together. Each fit has its own."""
         notes, ranked = self._account.notes(None), self._ranked
         if self._n_unplaced:
-            notes.append(f"Left out {counted(self._n_unplaced, 'row')} in no series.")
+            notes.insert(0, f"Left out {counted(self._n_unplaced, 'row')} in no series.")
         if count := (ranked["status"] == "boundary").sum():
             notes.append(
                 f"The optimum of {counted(count, 'fit')} lies on a limit, which table names."

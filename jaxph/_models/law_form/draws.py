@@ -8,7 +8,7 @@ import numpy as np
 from jax import Array
 
 from jaxph._inference.estimates import Estimates
-from jaxph._models.hazard_draws import censoring, draw_table
+from jaxph._models.hazard_draws import censoring, draw_table, dying_once
 from jaxph._models.law_fitting.coordinates import Coordinates
 from jaxph._models.law_fitting.lifetimes import Lifetime
 from jaxph._models.law_form.stack import one_fit
@@ -37,7 +37,7 @@ def simulator(
         times = map_fits(event_times, form.coordinates, arrays)[0, :count]
         return {"end": np.minimum(times, last), "events": (times < last).astype(np.float64)}
 
-    return draw
+    return dying_once({**own, "events": rows["events"]}, draw)
 
 
 def event_times(

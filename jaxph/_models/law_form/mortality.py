@@ -30,7 +30,7 @@ def patterns(fit: Fit) -> dict[str, np.ndarray]:
     form: Any = fit._form
     sample, columns = fit._rows("A plot of what was observed"), list(form.design.terms.columns)
     codes, keys = group_codes(sample.frame.iloc[sample.positions], columns)
-    if len(keys) > _MOST_CURVES:
+    if len(keys) > _MOST_CURVES or (codes < 0).any():
         return {"": np.arange(len(sample))}
     names = (", ".join(f"{n} {keys[n][i]}" for n in columns) for i in range(len(keys)))
     return {name: np.flatnonzero(codes == i) for i, name in enumerate(names)}

@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 
 from jaxph import _limits
+from jaxph._data.columns import plain_floats
 from jaxph._data.outcomes import TIME_TOLERANCE
 from jaxph._data.table import Table
 from jaxph._errors import DataError, check_count
@@ -29,7 +30,7 @@ def checked_breaks(breaks: Any) -> Breaks:
         return int(breaks)
     try:
         check_limit(len(breaks) - 1, _limits.INTERVALS, "Intervals", "Use fewer breaks.")
-        edges = np.asarray(breaks, dtype=np.float64)
+        edges = plain_floats(breaks)
     except (TypeError, ValueError) as error:
         if isinstance(error, DataError):
             raise
