@@ -19,13 +19,13 @@ FIT = (
     "--bootstrap-kind --bootstrap-method --seed"
 )
 PIECEWISE = f"{FIT} --breaks --strata --shift --step --within"
-LAW = "--infant --makeham --criterion --period"
+LAW = "--infant --makeham --criterion --period --within"
 RATES = f"data {READ} {DRAW} --events --exposure --by --level --time"
 COMMANDS = {
     "fit piecewise": PIECEWISE,
     "fit competing": f"{PIECEWISE} --baseline --effects --censored",
     "fit parametric": f"{FIT} {LAW} --family --transform --fixed --start --q-test --refit "
-    "--no-refit --resample --wild",
+    "--no-refit --resample --wild --no-wild",
     "fit poisson": f"{FIT} --exposure",
     "fit negative-binomial": f"{FIT} --exposure",
     "fit zero-inflated": f"{FIT} --exposure --inflation",
