@@ -15,10 +15,12 @@ from laws_numpy import probabilities
 from scipy.optimize import least_squares
 
 import jaxph as jp
-from jaxph._models.law_fitting.search import FINE, ROUGH
-from jaxph._models.law_form import q_test, solving
-from jaxph._models.law_form.parts import label
-from jaxph._models.law_form.stack import Stack
+from jaxph._models.parametric import q_test
+from jaxph._models.parametric.choices import label
+from jaxph._models.parametric.estimation import search_laws
+from jaxph._models.parametric.search.starts import FINE, ROUGH
+from jaxph._models.parametric.stack import Stack
+from jaxph._results.front import contents
 
 N_REFITS = 2000
 
@@ -27,12 +29,12 @@ class Peer:
     """The law of one fit, in NumPy."""
 
     def __init__(self, fit: jp.Fit) -> None:
-        form, basis = fit._form, fit._estimates.basis
-        self.stack = Stack(form.kind, fit._rows("A benchmark").batch(), basis)
-        space = form.space(self.stack.gauges)
+        fitted = contents(fit)
+        self.stack = Stack(fitted.sample.batch, fitted.estimates.solved.coordinates.scaling)
+        space = fitted.form.estimator.space(self.stack.gauges)
         self.positions = space.layout.positions(space.recipe)
         self.bounds = tuple(bound[0, self.positions] for bound in space.bounds)
-        gauges = (basis["anchors"][0], basis["heights"][0, 1], self.stack.points[0].ages)
+        gauges = (space.gauges.anchors[0], space.gauges.heights[0, 1], self.stack.points[0].ages)
         self.law = probabilities(*map(label, space.recipe), *gauges)
         self.n_params = fit.n_params
 
@@ -89,7 +91,7 @@ def all_laws() -> None:
         pairs = zip(own["family"], own["transform"], strict=True)
         fits = [laws.best(sex, family=family, transform=transform) for family, transform in pairs]
         peers = [Peer(fit) for fit in fits]
-        searches = solving.search_forms([fit._form for fit in fits], peers[0].stack, FINE)
+        searches = search_laws([contents(fit).form.estimator for fit in fits], peers[0].stack, FINE)
         for peer, found in zip(peers, searches, strict=True):
             positions = found.space.layout.positions(found.space.recipe)
             problems.append((peer, [start[0, positions] for start in found.starts]))
@@ -113,10 +115,13 @@ def refits() -> None:
     first, _ = timed(lambda: fit.q_test(N_REFITS, seed=1, wild=False))
     warm, test = timed(lambda: fit.q_test(N_REFITS, seed=1, wild=False), repeats=5)
 
-    null, peer = q_test.null_of(fit._form, fit, refit=True)[0], Peer(fit)
+    null, peer = (
+        q_test.null_of(contents(fit).form.estimator, contents(fit), refit=True)[0],
+        Peer(fit),
+    )
     blocks = [null.resamples(q_test.with_replacement, False, 1, block) for block in range(16)]
     means, weights = (np.concatenate(part)[:N_REFITS] for part in zip(*blocks, strict=True))
-    start = fit._estimates.theta[0]
+    start = contents(fit).estimates.solved.theta[0]
     for method in ("trf", "lm"):
         seconds, theirs = timed(
             lambda method=method: [

@@ -7,29 +7,26 @@ from jaxph._version import __version__
 
 if TYPE_CHECKING:
     from jaxph import datasets, laws, likelihoods
-    from jaxph._data.ages import age_bounds
-    from jaxph._data.read import read_hmd, read_table
     from jaxph._errors import ConvergenceError, DataError, DataWarning
-    from jaxph._inference.anova import anova
-    from jaxph._inference.bootstrap import Bootstrap
-    from jaxph._inference.fit import Fit
-    from jaxph._inference.fits import Fits
-    from jaxph._load import load
-    from jaxph._models.combine_causes import combine_causes
-    from jaxph._models.compare_laws import compare_laws
-    from jaxph._models.competing import CompetingRisks
-    from jaxph._models.custom import Custom
-    from jaxph._models.empirical import empirical
-    from jaxph._models.least_squares import LeastSquares
-    from jaxph._models.logistic import Logistic
-    from jaxph._models.negative_binomial import NegativeBinomial
-    from jaxph._models.parametric import Parametric
-    from jaxph._models.piecewise import PiecewiseExponential
-    from jaxph._models.poisson import Poisson
-    from jaxph._models.shifts import Shift
-    from jaxph._models.tabulate import tabulate
-    from jaxph._models.zero_inflated import ZeroInflatedPoisson
+    from jaxph._files import read_hmd, read_table
+    from jaxph._models.custom.model import Custom
+    from jaxph._models.parametric.combined import combine_causes
+    from jaxph._models.parametric.comparison import compare_laws
+    from jaxph._models.parametric.model import Parametric
+    from jaxph._models.piecewise.model import CompetingRisks, PiecewiseExponential
+    from jaxph._models.piecewise.shifts.plan import Shift
+    from jaxph._models.regression.least_squares import LeastSquares
+    from jaxph._models.regression.logistic import Logistic
+    from jaxph._models.regression.poisson import NegativeBinomial, Poisson
+    from jaxph._models.regression.zero_inflated import ZeroInflatedPoisson
+    from jaxph._observed.empirical import empirical
+    from jaxph._observed.tabulate import tabulate
+    from jaxph._populations.ages import age_bounds
     from jaxph._report.plots.trends import plot_trend
+    from jaxph._results.bootstrap import Bootstrap
+    from jaxph._results.fit import Fit, anova
+    from jaxph._results.fits import Fits
+    from jaxph._saved.load import load
     from jaxph._solvers.adam import Adam
     from jaxph._solvers.cache import enable_compilation_cache
     from jaxph._solvers.newton import Newton
@@ -83,38 +80,38 @@ __all__ = [
 # Names load on first use, so that a program imports only the libraries it needs.
 _HOMES = {
     "Adam": "_solvers.adam",
-    "Bootstrap": "_inference.bootstrap",
-    "CompetingRisks": "_models.competing",
+    "Bootstrap": "_results.bootstrap",
+    "CompetingRisks": "_models.piecewise.model",
     "ConvergenceError": "_errors",
-    "Custom": "_models.custom",
+    "Custom": "_models.custom.model",
     "DataError": "_errors",
     "DataWarning": "_errors",
-    "Fit": "_inference.fit",
-    "Fits": "_inference.fits",
-    "LeastSquares": "_models.least_squares",
-    "Logistic": "_models.logistic",
-    "NegativeBinomial": "_models.negative_binomial",
+    "Fit": "_results.fit",
+    "Fits": "_results.fits",
+    "LeastSquares": "_models.regression.least_squares",
+    "Logistic": "_models.regression.logistic",
+    "NegativeBinomial": "_models.regression.poisson",
     "Newton": "_solvers.newton",
-    "Parametric": "_models.parametric",
-    "PiecewiseExponential": "_models.piecewise",
-    "Poisson": "_models.poisson",
-    "Shift": "_models.shifts",
-    "ZeroInflatedPoisson": "_models.zero_inflated",
-    "age_bounds": "_data.ages",
-    "anova": "_inference.anova",
-    "combine_causes": "_models.combine_causes",
-    "compare_laws": "_models.compare_laws",
-    "empirical": "_models.empirical",
+    "Parametric": "_models.parametric.model",
+    "PiecewiseExponential": "_models.piecewise.model",
+    "Poisson": "_models.regression.poisson",
+    "Shift": "_models.piecewise.shifts.plan",
+    "ZeroInflatedPoisson": "_models.regression.zero_inflated",
+    "age_bounds": "_populations.ages",
+    "anova": "_results.fit",
+    "combine_causes": "_models.parametric.combined",
+    "compare_laws": "_models.parametric.comparison",
+    "empirical": "_observed.empirical",
     "enable_compilation_cache": "_solvers.cache",
-    "load": "_load",
+    "load": "_saved.load",
     "plot_trend": "_report.plots.trends",
     "rates": "_standardize.rates",
-    "read_hmd": "_data.read",
-    "read_table": "_data.read",
+    "read_hmd": "_files",
+    "read_table": "_files",
     "standardize_direct": "_standardize.direct",
     "standardize_indirect": "_standardize.indirect",
     "standardize_model": "_standardize.model_based",
-    "tabulate": "_models.tabulate",
+    "tabulate": "_observed.tabulate",
     "trend_test": "_standardize.trend",
 }
 

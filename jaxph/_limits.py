@@ -24,6 +24,8 @@ CUSTOM_PARAMETERS = 5_000
 PREDICTIONS = 50_000_000
 REPEATED_ROWS = 50_000_000
 REPLICATES = 10_000_000
+# The largest baseline that jaxph fits, with robust errors, takes about 2.5 GB.
+SAVED_BYTES = 3_000_000_000
 
 
 def check_limit(size: float, limit: int, what: str, remedy: str) -> None:

@@ -6,14 +6,16 @@ from unittest import mock
 
 import jax
 
-from jaxph._inference import quantities, resampling
+from jaxph._hazards import subjects
+from jaxph._inference import predictions, resampling
 from jaxph._solvers import problem
 
 # Each jitted entry point: its module, its name, and how many leading arguments are static.
 _PROGRAMS = [
     (problem, "compiled", 2),
-    (quantities, "values_and_slopes", 1),
-    (quantities, "_values", 1),
+    (predictions, "values_and_slopes", 1),
+    (predictions, "_values", 1),
+    (subjects, "at_each", 1),
     (resampling, "draw_counts", 0),
 ]
 

@@ -9,10 +9,10 @@ from types import ModuleType
 import pytest
 
 import jaxph as jp
-from jaxph._inference.delta import Derived
-from jaxph._models.combine_causes import CombinedCauses
-from jaxph._models.law_form.comparison import LawComparison
-from jaxph._models.law_form.q_test import QTest
+from jaxph._models.parametric.combined import CombinedCauses
+from jaxph._models.parametric.comparison import LawComparison
+from jaxph._models.parametric.q_test import QTest
+from jaxph._results.delta import Derived
 
 PINNED = Path(__file__).with_name("public_interface.txt")
 RELEASED = Path(__file__).with_name("saved") / "format1" / "public_interface.txt"

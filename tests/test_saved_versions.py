@@ -15,7 +15,7 @@ import pytest
 from hazards import BREAKS
 
 import jaxph as jp
-from jaxph._inference.saving import VERSION, checksum
+from jaxph._results.saving import VERSION, checksum
 
 SAVED = Path(__file__).with_name("saved")
 EDITS = 300

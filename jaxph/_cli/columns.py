@@ -5,13 +5,13 @@ from typing import Any
 
 import pandas as pd
 
-from jaxph._data.expressions import Expression
-from jaxph._data.formula import parse_terms, split_formula
-from jaxph._data.frames import as_codes, column
-from jaxph._data.outcomes import parse_outcome
-from jaxph._data.read.header import find_name, name_key
-from jaxph._data.table import Table
+from jaxph._columns.frames import as_codes, column
+from jaxph._columns.table import Table
 from jaxph._errors import DataError, suggestion
+from jaxph._files.header import find_name, name_key
+from jaxph._formulas.expressions import Expression
+from jaxph._formulas.outcomes import parse_outcome
+from jaxph._formulas.terms import parse_terms, split_formula
 
 
 def model_columns(model: Any) -> list[str]:

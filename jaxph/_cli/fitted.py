@@ -9,14 +9,15 @@ import pandas as pd
 
 from jaxph._cli.figures import draw_rows
 from jaxph._cli.result import Figure, Result
-from jaxph._data.frames import beside_keys
+from jaxph._columns.frames import beside_keys
 from jaxph._errors import ConvergenceError, DataError, counted
-from jaxph._inference.display import figure_kinds
-from jaxph._inference.fit import Fit
-from jaxph._inference.fits import Fits
-from jaxph._models.shifts import Shift
+from jaxph._inference.abilities import HasBaseline
 from jaxph._report.document import Document
 from jaxph._report.progress import ProgressBar
+from jaxph._results import printing
+from jaxph._results.fit import Fit
+from jaxph._results.fits import Fits
+from jaxph._results.front import contents, document_of
 
 Analysis = Callable[[Fit], Result]
 
@@ -27,29 +28,27 @@ _MOST_GROUPS_WITH_NOTES = 100
 def of_fit(fit: Fit, level: float) -> Result:
     """One fit."""
     found = {name: value for name in _STATISTICS if (value := getattr(fit, name)) is not None}
-    document = fit._document(level)
+    document = printing.fit_document(contents(fit), level)
     tables = {
         "estimates": fit.summary(level).reset_index(),
         **({} if fit.breaks is None else {"baseline": fit.baseline(level)}),
-        **_shifts(document).tables,
+        **_shifts(fit, level).tables,
         "statistics": pd.DataFrame([{"status": fit.status, **found}]),
     }
-    kinds = zip(figure_kinds(fit), fit._figures().items(), strict=True)
+    kinds = printing.fit_figures(contents(fit)).items()
     return Result(document, tables, {kind: Figure(*pair) for kind, pair in kinds})
 
 
-def _shifts(document: Document) -> Result:
-    """A fit's shifts, if any. Unlike `Fit.shifts`, they have the document's confidence level."""
-    for title, table in document.tables.items():
-        if "shifts" in title.lower():
-            return Result(Document("", tables={title: table}), {"shifts": table})
-    return Result(Document(""), {})
+def _shifts(fit: Fit, level: float) -> Result:
+    """A fit's shifts, if any. Unlike `Fit.shifts`, they have any confidence level."""
+    tables = printing.shift_tables(contents(fit), level)
+    return Result(Document("", tables=tables), dict(zip(["shifts"], tables.values(), strict=False)))
 
 
 def of_bootstrap(fit: Fit, *, level: float, method: str, **options: Any) -> Result:
     """The bootstrap of a fit."""
     bootstrap = fit.bootstrap(**options)
-    document = bootstrap._document(level, method)
+    document = contents(bootstrap).document(level, method)
     document = replace(document, facts=[f"Bootstrap: {fact}" for fact in document.facts])
     result = Result(document, {"bootstrap": next(iter(document.tables.values()))})
     return result.with_figure("bootstrap", "Bootstrap", partial(bootstrap.plot, None))
@@ -59,7 +58,7 @@ def of_q_test(fit: Fit, **options: Any) -> Result:
     """The test of a law's Q statistic."""
     test = fit.q_test(**options)
     row = {name: getattr(test, name) for name in ("statistic", "bound", "p_value", "failed")}
-    table, document = pd.DataFrame([row]), test._document()
+    table, document = pd.DataFrame([row]), document_of(test)
     heading = f"Q test, with its {options['level'] * 100:g}% bound"
     document = Document("", document.facts, {heading: table}, notes=document.notes)
     return Result(document, {"q_test": table}).with_figure("q_test", "Q test", test.plot)
@@ -69,15 +68,15 @@ def of_groups(
     fits: Fits, level: float, analyses: Sequence[Analysis], progress: bool | None
 ) -> Result:
     """The fits of groups, with each of `analyses` for every group that was fitted."""
-    document = fits._document(level)
+    document = contents(fits).document(level)
     statistics, estimates = fits.statistics, next(iter(document.tables.values()))
     if (statistics["status"] == "failed").all():
         raise ConvergenceError(f"No group could be fitted. {statistics['reason'].iloc[0]}")
     document = replace(document, notes=document.notes + _notes_by_group(fits, statistics))
     result = Result(document, {"estimates": estimates, "statistics": statistics})
     result = _with_forest(result, fits, estimates)
-    if isinstance(getattr(fits._model, "shift", None), Shift):
-        analyses = [lambda fit: _shifts(fit._document(level)), *analyses]
+    if isinstance(contents(fits).form, HasBaseline) and contents(fits).estimates.roles.fixed.any():
+        analyses = [partial(_shifts, level=level), *analyses]
     for analysis in analyses:
         with ProgressBar("Groups", len(fits), progress) as bar:
             result = result.joined(_for_each(fits, statistics, analysis, bar))
@@ -91,8 +90,7 @@ def _on_group(label: Any, note: str) -> str:
 
 def _notes_by_group(fits: Fits, statistics: pd.DataFrame) -> list[str]:
     """What only a group's own fit would tell: its failure, its limits and its aliased terms."""
-    basis, labels = fits._estimates.basis, list(fits)
-    aliased = (basis["aliased"] & basis["present"]).any(axis=1)[fits._places]
+    labels, aliased = list(fits), contents(fits).has_aliased
     groups = statistics.index[(statistics["status"] != "converged") | aliased]
     notes, common = [], set(fits.notes)
     for group in groups[:_MOST_GROUPS_WITH_NOTES]:
@@ -121,22 +119,22 @@ def _for_each(fits: Fits, statistics: pd.DataFrame, analysis: Analysis, bar: Pro
     first = next(iter(results.values()))
     [name], [heading] = first.tables, first.document.tables
     table = pd.concat({group: result.tables[name] for group, result in results.items()})
-    keys = fits._keys.take(table.index.get_level_values(0))
+    keys = contents(fits).groups.keys.take(table.index.get_level_values(0))
     table = beside_keys(keys, {column: values.array for column, values in table.items()})
     return Result(Document("", first.document.facts, {heading: table}, notes=notes), {name: table})
 
 
 def _with_forest(result: Result, fits: Fits, estimates: pd.DataFrame) -> Result:
     """The groups side by side, term by term."""
-    form, keys = fits._form, list(estimates.columns[: fits._keys.shape[1]])
-    ratios = [term for term, has in zip(form.terms, form.has_ratio, strict=True) if has]
-    terms = ratios or [term for term in form.terms if term != "Intercept"] or form.terms
+    form, keys = contents(fits).form, list(estimates.columns[: contents(fits).groups.keys.shape[1]])
+    ratios = [term for term, has in zip(form.terms.names, form.terms.is_ratio, strict=True) if has]
+    terms = ratios or [term for term in form.terms.names if term != "Intercept"] or form.terms.names
     places = estimates["term"].map({term: place for place, term in enumerate(terms)})
     rows = estimates.loc[places.dropna().sort_values(kind="stable").index]
     if ratios:
         rows = rows.assign(
             estimate=rows["ratio"], lower=rows["ratio_lower"], upper=rows["ratio_upper"]
         )
-    label = form.ratio_name if ratios else "estimate"
+    label = form.terms.ratio_name if ratios else "estimate"
     draw = partial(draw_rows, rows, ["term", *keys], label, bool(ratios))
     return result.with_figure("forest", "The groups compared", draw)

@@ -1,6 +1,5 @@
 """`jaxph laws`."""
 
-from functools import partial
 from typing import Annotated, Any
 
 import jaxph
@@ -9,6 +8,7 @@ from jaxph._cli.arguments import By, Data, Formula, items, option, whole_or_word
 from jaxph._cli.cache import use_cache
 from jaxph._cli.result import Figure, Result
 from jaxph._cli.source import Source
+from jaxph._results.front import contents
 
 TABLES = ("laws",)
 FIGURES = ("mortality", "heatmap")
@@ -69,6 +69,6 @@ def laws(
     table = comparison.table
     if (table["status"] == "failed").all():
         raise jaxph.ConvergenceError(f"No law could be fitted. {table['reason'].iloc[0]}")
-    titles = zip(comparison._kinds, comparison._figures(), strict=True)
-    figures = {kind: Figure(title, partial(comparison.plot, kind)) for kind, title in titles}
-    return Result(comparison._document(), {"laws": table}, figures)
+    ranking = contents(comparison)
+    figures = {kind: Figure(*pair) for kind, pair in ranking.figures().items()}
+    return Result(ranking.document(), {"laws": table}, figures)

@@ -17,6 +17,7 @@ from jaxph._cli.result import Result
 from jaxph._cli.source import Source
 from jaxph._errors import DataError, suggestion
 from jaxph._limits import check_limit
+from jaxph._results.front import contents
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -100,14 +101,15 @@ def predict(
         found = getattr(loaded, method)(rows, level=level, **options)
     table, keys = _beside_rows(found, rows)
 
-    what = (kind or loaded._form.default_kind) if method == "predict" else method
+    form: Any = contents(loaded).form
+    what = (kind or form.default_kind) if method == "predict" else method
     what = what.replace("_", " ").capitalize()
     conditions = [f"given survival to {start}"] if start is not None else []
     conditions += [f"without {', '.join(items(without))}"] if without else []
     conditions += [f"of {kind}"] if kind and method == "quantile" else []
     conditions += ["among those who ever have the event"] if ever else []
     heading = ", ".join([what, *conditions, f"with {level * 100:g}% intervals"])
-    result = Result.of_table("predictions", table, loaded.model._title(), [], heading)
+    result = Result.of_table("predictions", table, form.title, [], heading)
     result.document.notes.extend(f"In the fit: {note}" for note in loaded.notes)
     return _with_figure(result, table, keys, what)
 
@@ -150,10 +152,10 @@ def _typed_rows(texts: dict[str, str], source: Source) -> "pd.DataFrame":
     """Every combination of the values, which get their types as the cells of a file do."""
     import pandas as pd
 
-    from jaxph._data.notes import with_notes
-    from jaxph._data.read.grid import Grid, Row
-    from jaxph._data.read.options import Options
-    from jaxph._data.read.typed_frame import typed_frame
+    from jaxph._columns.notes import with_notes
+    from jaxph._files.grid import Grid, Row
+    from jaxph._files.options import Options
+    from jaxph._files.typed_frame import typed_frame
 
     if not texts:
         return pd.DataFrame(index=[1])

@@ -47,7 +47,7 @@ class Source:
     def read_beside(self, path: str, columns: Iterable[str | None]) -> "pd.DataFrame":
         """A further table, such as a standard population, written by the same conventions."""
         from jaxph._cli.columns import respelled
-        from jaxph._data.read.header import name_key
+        from jaxph._files.header import name_key
 
         columns = list(columns)
         keys = {name_key(name) for name in columns if name}
@@ -57,9 +57,9 @@ class Source:
 
     def _frame(self, data: str) -> "pd.DataFrame":
         from jaxph import datasets
-        from jaxph._data.read import read_hmd
-        from jaxph._data.read.options import as_spellings
-        from jaxph._data.read.table import numbered
+        from jaxph._files import read_hmd
+        from jaxph._files.options import as_spellings
+        from jaxph._files.table import numbered
 
         if self.hmd_exposures is not None:
             self.refuse_options("a pair of HMD files", "where", "hmd_exposures")
@@ -79,8 +79,8 @@ class Source:
 
 
 def _read_file(path: str, *options: Any, **named: Any) -> "pd.DataFrame":
-    from jaxph._data.read.options import Options
-    from jaxph._data.read.table import read_numbered
+    from jaxph._files.options import Options
+    from jaxph._files.table import read_numbered
 
     return read_numbered(path, Options(*options, **named))
 
@@ -89,9 +89,9 @@ def _kept(frame: "pd.DataFrame", where: str) -> "pd.DataFrame":
     import numpy as np
 
     from jaxph._cli.columns import respelled
-    from jaxph._data.expressions import Expression
-    from jaxph._data.notes import warn
-    from jaxph._data.table import Table, any_gap
+    from jaxph._columns.notes import warn
+    from jaxph._columns.table import Table, any_gap
+    from jaxph._formulas.expressions import Expression
 
     try:
         test = Expression.parse(where)

@@ -5,6 +5,7 @@ import numpy as np
 from jaxph._errors import check_level
 
 METHODS = ("percentile", "basic", "bca")
+Columns = dict[str, np.ndarray]
 
 
 def intervals(
@@ -13,7 +14,7 @@ def intervals(
     level: float,
     method: str,
     acceleration: np.ndarray | None,
-) -> dict[str, np.ndarray]:
+) -> Columns:
     """The columns of a summary, from `replicates` (replicate, quantity). NaNs are left out."""
     from scipy import special
 

@@ -1,25 +1,43 @@
 """From where a solver stopped to estimates: a maximum, a limit, aliased terms, or a failure."""
 
-from dataclasses import replace
-from typing import TYPE_CHECKING
+from collections.abc import Callable, Sequence
+from typing import Any
 
 import numpy as np
 
-from jaxph._inference.estimates import Estimates, Status
+from jaxph._inference.estimates import (
+    Coordinates,
+    Covariance,
+    Estimates,
+    Maximum,
+    Status,
+    Support,
+)
+from jaxph._records import unshared
 from jaxph._solvers.problem import Solution, Stop
-from jaxph._solvers.shapes import Arrays
-
-if TYPE_CHECKING:
-    from jaxph._inference.form import Form
 
 # A direction is flat if a step of 1 along it holds the information of a millionth of an event,
 # or if its curvature is lost in the rounding of the others.
 _FLAT_ABSOLUTE = 1e-6
 _FLAT_RELATIVE = 1e-11
 
+# (theta, coordinates) -> the terms (fit, term), and their derivatives by theta
+TermMap = Callable[[np.ndarray, Coordinates[Any, Any]], tuple[np.ndarray, np.ndarray]]
 
-def diagnose(form: "Form", solution: Solution, free: np.ndarray, basis: Arrays) -> Estimates:
-    """Invert the information where it is definite, and find the flat directions elsewhere."""
+
+def diagnose(
+    solution: Solution,
+    free: np.ndarray,
+    origin: np.ndarray | None,
+    coordinates: Coordinates[Support, Any],
+    terms_at: TermMap,
+    alias_order: Sequence[int] = (),
+) -> Estimates[Support]:
+    """Invert the information where it is definite, and find the flat directions elsewhere.
+
+    A run to infinity is measured from `origin`, which is None where the coordinates may have any
+    size. A direction that was flat from the start aliases the first of `alias_order` that it moves.
+    """
     found, (count, size) = solution.quadratic, solution.theta.shape
     status = np.select(
         [solution.stop == stop for stop in (Stop.STATIONARY, Stop.AS_ASKED, Stop.NOT_FINITE)],
@@ -29,10 +47,9 @@ def diagnose(form: "Form", solution: Solution, free: np.ndarray, basis: Arrays) 
     usable = status <= Status.STOPPED
     step = np.where(usable[:, None], solution.step, 0.0)
     theta = solution.theta + step
-    loading = np.where(usable[:, None, None], found.eliminated.loading, 0.0)
     free = np.broadcast_to(free, theta.shape) & usable[:, None]
 
-    sizes = np.ones_like(theta) if form.unit_coordinates else np.clip(np.abs(theta), 1.0, 1e100)
+    sizes = np.clip(np.abs(theta), 1.0, 1e100) if origin is None else np.ones_like(theta)
     unit = np.clip(np.nan_to_num(solution.first_scale).max(axis=1, initial=0), 1e-100, 1)[:, None]
     floor = np.maximum(_FLAT_ABSOLUTE * unit / sizes**2, _FLAT_RELATIVE * found.scale)
     per_floor = np.where(free, floor, np.inf) ** -0.5
@@ -44,9 +61,9 @@ def diagnose(form: "Form", solution: Solution, free: np.ndarray, basis: Arrays) 
     except np.linalg.LinAlgError:
         inverse, regular = np.zeros_like(scaled), np.zeros(count, dtype=bool)
 
-    flat, drift = np.zeros((count, size, size)), np.zeros_like(theta)
-    n_flat = np.zeros(count, dtype=int)
     odd = np.flatnonzero(usable & ~regular)
+    flat, drift = np.zeros((count, size, size * bool(len(odd)))), np.zeros_like(theta)
+    n_flat = np.zeros(count, dtype=int)
     if len(odd):
         curvatures, directions = np.linalg.eigh(scaled[odd])
         level = np.abs(curvatures) <= 1
@@ -58,39 +75,43 @@ def diagnose(form: "Form", solution: Solution, free: np.ndarray, basis: Arrays) 
         n_flat[odd] = level.sum(axis=1)
         directions = directions * level[:, None]
         with np.errstate(invalid="ignore"):  # A coordinate that is held may be infinite.
-            travel = theta - basis["origin"] if "origin" in basis else _still_moving(step, sizes)
+            travel = _still_moving(step, sizes) if origin is None else theta - origin
             in_floors = np.where(free, travel * np.sqrt(floor), 0.0)[odd, :, None]
         drift[odd] = (directions @ (directions.mT @ in_floors))[..., 0] * per_floor[odd]
         directions = directions * per_floor[odd, :, None]
         lengths = np.linalg.norm(directions / sizes[odd, :, None], axis=1, keepdims=True)
         flat[odd] = directions / np.where(lengths > 0, lengths, 1)
 
-    basis = {name: np.broadcast_to(v, (count, *v.shape[1:])) for name, v in basis.items()}
+    with np.errstate(all="ignore"):
+        values, slopes = terms_at(theta, coordinates)
+    if m := found.eliminated.values.shape[1]:
+        loading = np.where(usable[:, None, None], found.eliminated.loading, 0.0)
+        values[:, :m] += found.eliminated.values + (loading @ step[..., None])[..., 0]
+        slopes = np.array(unshared(slopes, count))
+        slopes[:, :m] += loading
+    core = inverse * per_floor[:, :, None] * per_floor[:, None, :]
+    roles, _, aliases, support, _ = coordinates
     estimates = Estimates(
-        theta=theta,
-        eliminated=found.eliminated.values + (loading @ step[..., None])[..., 0],
-        core=inverse * per_floor[:, :, None] * per_floor[:, None, :],
-        loading=loading,
-        own=found.eliminated.variance,
-        flat=flat,
-        drift=drift,
-        value=found.value,
-        status=status,
-        n_steps=solution.n_steps,
-        basis=basis,
+        *(values, slopes, Covariance(core, found.eliminated.variance), flat, drift, aliases),
+        *(roles, status, support),
+        maximum=Maximum(theta, found.value, coordinates),
     )
-    if form.finds_aliases and n_flat.any():
-        estimates = replace(estimates, basis={**basis, "aliased": basis["aliased"].copy()})
+    estimates = unshared(estimates, count)
+    if len(alias_order) and n_flat.any():
+        aliased, more = estimates.roles.aliased.copy(), np.zeros((*values.shape, n_flat.max()))
         for i in np.flatnonzero(n_flat).tolist():
             both = solution.first_information[i] + found.information[i]
             curvatures, directions = np.linalg.eigh(_in_floors(both[None], per_floor[[i]])[0])
             always_flat = directions[:, np.abs(curvatures) <= 1] * per_floor[i, :, None]
-            if always_flat.size:
-                n_flat[i] -= _drop_aliased(form, estimates, i, always_flat)
-        estimates.flat[n_flat <= 0], estimates.drift[n_flat <= 0] = 0.0, 0.0
-    on_limit = (n_flat > 0) | form.on_limit(estimates)
-    status[on_limit & (status == Status.CONVERGED)] = Status.BOUNDARY
-    return estimates
+            chosen, moves = _drop_aliased(estimates, i, always_flat, alias_order)
+            aliased[i, chosen], more[i, :, : len(chosen)] = True, moves[:, : more.shape[2]]
+            n_flat[i] -= len(chosen)
+        flat[n_flat <= 0], drift[n_flat <= 0] = 0.0, 0.0
+        aliases = np.concatenate([estimates.aliases, more], axis=2)
+        estimates = estimates._replace(
+            roles=estimates.roles._replace(aliased=aliased), aliases=aliases
+        )
+    return estimates.on_limit(n_flat > 0)
 
 
 def _in_floors(information: np.ndarray, per_floor: np.ndarray) -> np.ndarray:
@@ -107,29 +128,26 @@ def _still_moving(step: np.ndarray, sizes: np.ndarray) -> np.ndarray:
     return step * (np.abs(step / sizes).max(axis=1, initial=0, keepdims=True) > 1e-3)
 
 
-def _drop_aliased(form: "Form", estimates: Estimates, i: int, directions: np.ndarray) -> int:
-    """Move fit `i` along `directions`, which change nothing, until as many terms are 0."""
-    one = estimates.take([i])
-    values, jacobian = (part[0] for part in form.natural(one.eliminated, one.theta, one.basis))
-    jacobian = np.array(jacobian)
-    jacobian[: one.loading.shape[1]] += one.loading[0]
-    directions = np.linalg.qr(directions)[0]
+def _drop_aliased(
+    estimates: Estimates[Any], i: int, directions: np.ndarray, order: Sequence[int]
+) -> tuple[list[int], np.ndarray]:
+    """Move fit `i`, in place, along `directions` that change nothing until as many terms are 0.
+
+    Returns those terms, and the directions by term.
+    """
+    slopes, directions = estimates.slopes[i], np.linalg.qr(directions)[0]
     chosen: list[int] = []
     left = directions
-    for term in form.alias_order():
-        moved = jacobian[term] @ left
-        if np.linalg.norm(moved) > 1e-7 * np.linalg.norm(jacobian[term]):
+    for term in order:
+        moved = slopes[term] @ left
+        if np.linalg.norm(moved) > 1e-7 * np.linalg.norm(slopes[term]):
             chosen.append(term)
             left = left - np.outer(left @ moved, moved) / (moved @ moved)
-    if not chosen:
-        return 0
-    undo = directions @ np.linalg.pinv(jacobian[chosen] @ directions)
-    project = np.eye(len(undo)) - undo @ jacobian[chosen]
-    move = -undo @ values[chosen]
-    estimates.theta[i] += move
-    estimates.eliminated[i] += estimates.loading[i] @ move
-    estimates.core[i] = project @ estimates.core[i] @ project.T
+    undo = directions @ np.linalg.pinv(slopes[chosen] @ directions)
+    project, move = np.eye(len(undo)) - undo @ slopes[chosen], -undo @ estimates.values[i, chosen]
+    estimates.solved.theta[i] += move
+    estimates.values[i] += slopes @ move
+    estimates.covariance.core[i] = project @ estimates.covariance.core[i] @ project.T
     estimates.flat[i] = project @ estimates.flat[i]
     estimates.drift[i] = project @ estimates.drift[i]
-    estimates.basis["aliased"][i, chosen] = True
-    return len(chosen)
+    return chosen, slopes @ undo / np.linalg.norm(undo, axis=0)

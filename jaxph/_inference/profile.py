@@ -4,154 +4,138 @@ A term is pulled towards a target by a spring, or an eliminated one by a constan
 way the maximum lies exactly on the profile, so no constrained solver is needed.
 """
 
-from collections.abc import Callable
 from dataclasses import dataclass, replace
-from typing import TYPE_CHECKING, Any
+from typing import Any, NamedTuple
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
 from jaxph._errors import ConvergenceError, DataError
-from jaxph._inference.cautions import warn_if_ignored
+from jaxph._inference.abilities import Profiles, WrapsCode
+from jaxph._inference.fitted import Fitted
 from jaxph._inference.scales import SCALES, critical_value
 from jaxph._solvers.kernel import Kernel, Quadratic, Sweep
+from jaxph._solvers.maximize import maximize
 from jaxph._solvers.newton import Newton
 from jaxph._solvers.problem import Stop
-from jaxph._solvers.shapes import Arrays
-
-if TYPE_CHECKING:
-    from jaxph._inference.fit import Fit
+from jaxph._solvers.shapes import Tensor
 
 # How much stiffer the spring is than the likelihood.
 _STIFFNESS = 100.0
-_MOST_DOUBLINGS = 14
-_MOST_REFINEMENTS = 60
+_MOST_DOUBLINGS, _MOST_REFINEMENTS = 14, 60
+# Where a profile starts for a coordinate that is held at an infinite limit.
+_NEAR_LIMIT = -20.0
+
+
+class Pull(NamedTuple):
+    inner: Any  # what the fits of the inner kernel share
+    direction: Tensor  # (k,): the term is its product with theta, plus any eliminated parameter
+    held: Tensor  # (k, k): the stiffness of springs that hold aliased terms at 0
+    strength: Tensor  # the force, the stiffness and the target
+    tilt: Tensor | None = None  # (m,): the force on each eliminated parameter
 
 
 @dataclass(frozen=True)
-class Pulled(Kernel):
+class Pulled(Kernel[Any, Pull]):
     """A kernel plus force x term - stiffness x (term - target)^2 / 2."""
 
-    inner: Kernel
-    coordinate: Callable[[Any, Arrays], Any] | None
+    inner: Kernel[Any, Any]
 
-    def loglik(self, params: Array, rows: Arrays, shared: Arrays) -> Array:
-        return self.inner.loglik(params, rows, shared)
+    def loglik(self, params: Array, rows: Any, shared: Pull) -> Array:
+        return self.inner.loglik(params, rows, shared.inner)
 
-    def prepare(self, shared: Arrays, sweep: Sweep) -> Arrays:
-        return self.inner.prepare(shared, sweep)
+    def prepare(self, shared: Pull, sweep: Sweep, tilt: Tensor | None = None) -> Pull:
+        return shared._replace(inner=self.inner.prepare(shared.inner, sweep, shared.tilt))
 
-    def quadratic(self, theta: Array, shared: Arrays, sweep: Sweep) -> Quadratic:
-        force, stiffness, target = shared["pull"]
-
-        def pull(at: Array) -> Array:
-            finite = jnp.where(jnp.isfinite(at), at, 0.0)
-            term = self.coordinate(at, shared) if self.coordinate else shared["direction"] @ finite
-            springs = stiffness * (term - target) ** 2 + finite @ shared["held"] @ finite
-            return force * term - springs / 2
-
-        found = self.inner.quadratic(theta, shared, sweep)
-        curvature = jax.hessian(pull)(theta)
+    def quadratic(self, theta: Array, shared: Pull, sweep: Sweep) -> Quadratic:
+        (force, stiffness, target), along = shared.strength, jnp.asarray(shared.direction)
+        finite = jnp.where(jnp.isfinite(theta), theta, 0.0)
+        term, restoring = along @ finite, shared.held @ finite
+        energy = stiffness * (term - target) ** 2 + finite @ restoring
+        found = self.inner.quadratic(theta, shared.inner, sweep)
+        curvature = stiffness * jnp.outer(along, along) + shared.held
         return found._replace(
-            value=found.value + pull(theta),
-            gradient=found.gradient + jax.grad(pull)(theta),
-            information=found.information - curvature,
-            scale=found.scale + abs(curvature.diagonal()),
+            value=found.value + force * term - energy / 2,
+            gradient=found.gradient + (force - stiffness * (term - target)) * along - restoring,
+            information=found.information + curvature,
+            scale=found.scale + curvature.diagonal(),
         )
 
 
-def profile_interval(fit: "Fit", term: int, level: float) -> tuple[float, float]:
+def profile_interval(fitted: Fitted, term: int, level: float) -> tuple[float, float]:
     """Where twice the profile log-likelihood has fallen by the chi-square quantile."""
-    if fit._weighting.is_survey:
+    if fitted.weighting.is_survey:
         raise DataError("A profile likelihood does not hold under survey weights. Use summary().")
-    limits = fit._form.own_profile(fit, term, level) or _searched(fit, term, level)
-    warn_if_ignored(fit._weighting, "A profile", "summary() uses them.")
+    form, estimates = fitted.form, fitted.estimates
+    # A search steps by the likelihood's own standard errors.
+    covariance = estimates.model_based or estimates.covariance
+    plain = replace(fitted, estimates=estimates._replace(covariance=covariance, model_based=None))
+    limits = form.profile(plain, term, level) if isinstance(form, Profiles) else None
+    if limits is None:
+        check_estimated(fitted, term)
+        if isinstance(form, WrapsCode):
+            form.check_unchanged(fitted)
+        reach, estimate = critical_value(level), fitted.reported.values[0, term]
+        ends = [
+            estimate if estimate == side * np.inf else _crossing(_Path(plain, term, side), reach)
+            for side in (-1.0, 1.0)
+        ]
+        lower, upper = SCALES[form.terms.scales[term]].from_line(np.array(ends))
+        limits = float(lower), float(upper)
+    fitted.weighting.warn_if_ignored("A profile", "summary() and bootstrap() use them.")
     return limits
 
 
-def _searched(fit: "Fit", term: int, level: float) -> tuple[float, float]:
-    # The search steps by the likelihood's own standard errors.
-    fit = fit._with(fit._estimates.model_based or fit._estimates)
-    form, estimates, name = fit._form, fit._estimates, fit._form.terms[term]
-    basis = estimates.basis
-    if basis["aliased"][0, term] or ("fixed" in basis and basis["fixed"][0, term]):
+def check_estimated(fitted: Fitted, term: int) -> None:
+    if not fitted.estimates.roles.estimated[0, term]:
+        name = fitted.form.terms.names[term]
         raise DataError(f"{name!r} was not estimated: it is aliased or fixed.")
-    form.check_refit(fit._rows("A profile").batch(), estimates)
-    reach, estimate = critical_value(level), fit._terms.values[0, term]
-    limits = []
-    for side in (-1.0, 1.0):
-        path = _Path(fit, term, side)
-        limits.append(estimate if estimate == side * np.inf else _crossing(path, reach))
-    lower, upper = SCALES[form.scales[term]].from_line(np.array(limits))
-    return float(lower), float(upper)
 
 
 class _Path:
     """One side of a profile. A distance of 1 is about one standard error."""
 
-    def __init__(self, fit: "Fit", term: int, side: float) -> None:
-        self.name, self.side = fit._form.terms[term], side
-        self._form, self._term, estimates = fit._form, term, fit._estimates
-        self._basis, self._best = estimates.basis, float(estimates.value[0])
-        self._n_eliminated = estimates.eliminated.shape[1]
-        problem = fit._form.problem(fit._rows("A profile").batch(), estimates.basis)[0]
-        with np.errstate(all="ignore"):
-            values, slopes = fit._form.natural(estimates.eliminated, estimates.theta, self._basis)
-        self._centre, self._direction = values[0, term], slopes[:, term]
-        self._unit = fit._terms.errors[0, term]
-        start = estimates.theta
-        if self._unit > 0 and fit._form.unit_coordinates:
+    def __init__(self, fitted: Fitted, term: int, side: float) -> None:
+        form, estimates, rows = fitted.form, fitted.estimates, fitted.rows_for("A profile").batch
+        self.name, self.side, self._term = form.terms.names[term], side, term
+        (start, best, coordinates), self._m = estimates.solved, estimates.covariance.own.shape[1]
+        problem, direction = form.problem(rows, coordinates), coordinates.transform[:, term]
+        self._best, self._centre = float(best[0]), estimates.values[0, term]
+        self._unit, free = fitted.reported.errors[0, term], problem.free
+        if self._unit > 0 and form.unit_coordinates:
             # Others may leave their limits as this term moves, but not from so flat a start.
-            afresh = problem.free & (np.isinf(start) | estimates.flat.any())
-            start = np.where(afresh, problem.start, start)
+            start = np.where(free & (np.isinf(start) | estimates.flat.any()), problem.start, start)
         if not self._unit > 0:
-            self._unit = np.linalg.norm(self._direction) or 1.0
-            moves = self._direction != 0
-            start = np.where(moves & np.isinf(start), fit._form.near_limit, start)
-            if term >= self._n_eliminated:
-                self._centre = fit._form.natural(estimates.eliminated, start, self._basis)[0][
-                    0, term
-                ]
-            problem = replace(problem, free=problem.free | (moves & np.isinf(estimates.theta)))
+            self._unit, stuck = np.linalg.norm(direction) or 1.0, (direction != 0) & np.isinf(start)
+            start, free = np.where(stuck, _NEAR_LIMIT, start), free | stuck
+            self._centre = _linear(direction, start) if term >= self._m else self._centre
         # Aliased terms are held at 0, or they would give way to the pull at no cost.
-        aliased = fit._terms.jacobian[0, self._basis["aliased"][0]]
+        aliased = estimates.slopes[0, estimates.roles.aliased[0]]
         aliased = aliased / np.maximum(np.linalg.norm(aliased, axis=1, keepdims=True), 1e-300)
-        self._problem = replace(
-            problem,
-            kernel=Pulled(problem.kernel, fit._form.coordinate(term)),
-            shared={
-                **problem.shared,
-                "direction": self._direction,
-                "held": (aliased.T @ aliased)[None],
-            },
-            start=start,
-            free=problem.free & np.isfinite(start),
-            cold=False,
-        )
+        pull = Pull(problem.shared, direction, (aliased.T @ aliased)[None], np.zeros((1, 3)))
+        problem = replace(problem, start=start, free=free & np.isfinite(start), cold=False)
+        self._problem = replace(problem, kernel=Pulled(problem.kernel), shared=pull)
 
     def __call__(self, distance: float) -> tuple[float, float] | None:
         """The term's value, and the root of the rise in deviance; None if the fit fails."""
-        force = stiffness = 0.0
-        target = self._centre + self.side * distance * self._unit
-        shared = dict(self._problem.shared)
-        if self._term < self._n_eliminated:
-            force, target = self.side * distance / self._unit, 0.0
-            shared["tilt"] = force * (np.arange(self._n_eliminated) == self._term)[None]
-        else:
-            stiffness = _STIFFNESS / self._unit**2
-        shared["pull"] = np.array([[force, stiffness, target]])
-        found = Newton()._solve(replace(self._problem, shared=shared))
-        if found.stop[0] != Stop.STATIONARY:
+        force, stiffness = 0.0, _STIFFNESS / self._unit**2
+        target, pull = self._centre + self.side * distance * self._unit, self._problem.shared
+        if self._term < self._m:
+            force, stiffness, target = self.side * distance / self._unit, 0.0, 0.0
+            pull = pull._replace(tilt=force * (np.arange(self._m) == self._term)[None])
+        pull = pull._replace(strength=np.array([[force, stiffness, target]]))
+        found = maximize(Newton(), replace(self._problem, shared=pull))
+        value = _linear(pull.direction, found.theta)
+        value += found.quadratic.eliminated.values[0, self._term] if self._term < self._m else 0.0
+        if found.stop[0] != Stop.STATIONARY or not np.isfinite(value):
             return None
-        with np.errstate(all="ignore"):
-            eliminated = found.quadratic.eliminated.values
-            value = self._form.natural(eliminated, found.theta, self._basis)[0][0, self._term]
-        if not np.isfinite(value):
-            return None
-        pull = force * value - stiffness * (value - target) ** 2 / 2
-        return value, np.sqrt(max(2 * (self._best - found.quadratic.value[0] + pull), 0.0))
+        added = force * value - stiffness * (value - target) ** 2 / 2
+        return value, np.sqrt(max(2 * (self._best - found.quadratic.value[0] + added), 0.0))
+
+
+def _linear(direction: np.ndarray, theta: np.ndarray) -> float:
+    return float(direction[direction != 0] @ theta[direction != 0])
 
 
 def _crossing(path: _Path, reach: float) -> float:

@@ -1,20 +1,44 @@
-"""Resamples as weights on the rows. Replicate i of a seed is the same wherever it is drawn."""
+"""A fit made again on resamples. Replicate i of a seed is the same wherever it is drawn."""
 
+from collections.abc import Callable
+from concurrent.futures import Executor
 from dataclasses import dataclass
 from functools import partial
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxph._inference.sample import Sample, Weighting
+from jaxph._inference.abilities import Simulates, WrapsCode
+from jaxph._inference.estimates import Estimates, Maximum
+from jaxph._inference.estimation import fits_per_block
+from jaxph._inference.fitted import Fitted, reported_terms
+from jaxph._inference.form import Form
+from jaxph._inference.sample import Rows, Weighting
+from jaxph._inference.scales import from_line
+from jaxph._records import as_batch, join_fits, map_arrays
+from jaxph._solvers.blocks import run_blocks
+from jaxph._solvers.maximize import Solver
 from jaxph._solvers.settings import own_settings, random_key
 from jaxph._solvers.shapes import padded_size
 
 # Past this many draws for each unit, one multinomial is cheaper than drawing them one by one.
 _DRAWS_PER_UNIT = 16
 _DRAWS_AT_ONCE = 2**17
+_MOST_PER_BLOCK = 256
+
+# (one fit's rows, the numbers of some replicates) -> a batch of those replicates. It must pickle.
+Scheme = Callable[[Rows, np.ndarray], Rows]
+
+
+class Refits(NamedTuple):
+    """Arrays with the replicate as first axis."""
+
+    terms: np.ndarray  # as they are reported, on the natural scale; NaN in a failed replicate
+    values: np.ndarray  # as predictions take them
+    failed: np.ndarray
 
 
 @dataclass(frozen=True)
@@ -26,17 +50,15 @@ class Units:
     weight: np.ndarray  # a row's weight for each time that its unit is drawn
 
     @classmethod
-    def of(cls, sample: Sample, weighting: Weighting, clustered: bool) -> "Units":
-        """The rows of `sample`, or its clusters."""
-        weight = sample.rows["weight"]
-        if clustered:
-            clusters, of_row = np.unique(sample.rows["cluster"], return_inverse=True)
-            return cls(of_row, np.ones(len(clusters), dtype=np.int64), weight)
-        repeats = weighting.repeats(weight, "A bootstrap by row")
-        return cls(None, repeats, weight / repeats)
+    def of(cls, rows: Rows, weighting: Weighting, clustered: bool) -> "Units":
+        if clustered and rows.cluster is not None:
+            clusters, of_row = np.unique(rows.cluster, return_inverse=True)
+            return cls(of_row, np.ones(len(clusters), dtype=np.int64), rows.weight)
+        repeats = weighting.repeats(rows.weight, "A bootstrap by row")
+        return cls(None, repeats, rows.weight / repeats)
 
-    def drawn(self, seed: int, replicates: np.ndarray) -> np.ndarray:
-        """The rows' weights (replicate, row) in resamples with replacement."""
+    def drawn(self, seed: int, rows: Rows, replicates: np.ndarray) -> Rows:
+        """Resamples with replacement."""
         total, size = int(self.repeats.sum()), padded_size(len(self.repeats))
         n_draws = padded_size(total, tight=True) if total <= _DRAWS_PER_UNIT * size else 0
         repeats = np.pad(self.repeats, (0, size - len(self.repeats)))
@@ -49,24 +71,77 @@ class Units:
             for first in range(0, len(replicates), lanes):
                 block = np.resize(replicates[first : first + lanes], lanes)
                 parts.append(np.asarray(draw_counts(seed, block, repeats, owners)))
-        return self._weights(np.concatenate(parts)[: len(replicates), : len(self.repeats)])
+        return self._weighted(rows, np.concatenate(parts)[: len(replicates), : len(self.repeats)])
 
-    def less_one(self, units: np.ndarray) -> np.ndarray:
-        """The rows' weights with one copy of each of `units` left out in turn."""
-        return self._weights(self.repeats - (np.arange(len(self.repeats)) == units[:, None]))
+    def less_one(self, rows: Rows, units: np.ndarray) -> Rows:
+        """The samples that lack one copy of each of `units` in turn."""
+        return self._weighted(rows, self.repeats - (np.arange(len(self.repeats)) == units[:, None]))
 
-    def _weights(self, counts: np.ndarray) -> np.ndarray:
-        return (counts if self.of_row is None else counts[:, self.of_row]) * self.weight
+    def _weighted(self, rows: Rows, counts: np.ndarray) -> Rows:
+        by_row = counts if self.of_row is None else counts[:, self.of_row]
+        return as_batch(rows)._replace(weight=by_row * self.weight)
 
 
 @jax.jit
 @partial(jax.vmap, in_axes=(None, 0, None, None))
 def draw_counts(seed: Array, replicate: Array, repeats: Array, owners: Array) -> Array:
     """How often each unit is drawn. `owners` lists each unit as often as it is repeated."""
-    key = random_key(seed, replicate)
-    total = repeats.sum()
+    key, total = random_key(seed, replicate), repeats.sum()
     if not len(owners):
         return jax.random.multinomial(key, total.astype(float), repeats / total)
     picks = (jax.random.uniform(key, owners.shape, jnp.float64) * total).astype(jnp.int32)
     real = (jnp.arange(len(owners)) < total).astype(jnp.int32)
     return jnp.zeros(len(repeats), jnp.int32).at[owners[picks]].add(real)
+
+
+def simulated(
+    form: Simulates, estimates: Estimates, seed: int, rows: Rows, replicates: np.ndarray
+) -> Rows:
+    """Parametric replicates. They share every array that the draws leave alone."""
+    draw = form.simulator(rows, estimates)
+    drawn = [draw(np.random.default_rng([seed, int(i)])) for i in replicates]
+    return map_arrays(lambda v, *new: v[None] if new[0] is v else np.stack(new), rows, *drawn)
+
+
+def refit(
+    fitted: Fitted,
+    rows: Rows,
+    scheme: Scheme,
+    replicates: np.ndarray,
+    label: str,
+    executor: Executor | None = None,
+    progress: bool | None = None,
+) -> Refits:
+    """Fit each of the `replicates` that `scheme` makes of `rows`."""
+    form, parent = fitted.form, fitted.estimates.solved
+    if isinstance(form, WrapsCode):
+        form.check_unchanged(fitted)
+    size = 1 << (min(fits_per_block(form, len(rows.weight)), _MOST_PER_BLOCK).bit_length() - 1)
+    parts = [replicates[first : first + size] for first in range(0, len(replicates), size)]
+    needed = np.isfinite(fitted.reported.values[0])
+    needed[: form.terms.n_baseline] = False
+    # A parent on a limit is a poor start: the likelihood is too flat there to lead back.
+    warm = not fitted.estimates.flat.any() and np.isfinite(parent.theta).all()
+    blocks = ((form, rows, parent, warm, fitted.solver, needed, scheme, part) for part in parts)
+    return join_fits(
+        run_blocks(_refit_block, blocks, [*map(len, parts)], label, executor, progress)
+    )
+
+
+def _refit_block(
+    form: Form,
+    rows: Rows,
+    parent: Maximum,
+    warm: bool,
+    solver: Solver,
+    needed: np.ndarray,
+    scheme: Scheme,
+    replicates: np.ndarray,
+) -> Refits:
+    start = parent.theta if warm else None
+    estimates = form.solve(scheme(rows, replicates), parent.coordinates, solver, start)
+    values = reported_terms(form.terms, estimates).values
+    # A resample that lost a level cannot give the terms that the fit has.
+    failed = estimates.failed | (np.isnan(values) & needed).any(axis=1)
+    terms = np.where(failed[:, None], np.nan, from_line(form.terms.scales, values))
+    return Refits(terms, estimates.values, failed)

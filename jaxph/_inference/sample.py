@@ -1,19 +1,33 @@
-"""The rows that a fit was made on, and how they are weighted."""
+"""The rows that a fit is made on, and how they are weighted."""
 
-from dataclasses import dataclass
-from typing import Any
+from collections.abc import Iterable
+from dataclasses import dataclass, replace
+from typing import Any, Generic, NamedTuple, TypeVar
 
 import numpy as np
 import pandas as pd
 
 from jaxph import _limits
-from jaxph._data.levels import find_levels
-from jaxph._data.table import Table
+from jaxph._columns.levels import find_levels
+from jaxph._columns.notes import warn
+from jaxph._columns.table import Need, Table
 from jaxph._errors import DataError
 from jaxph._limits import check_limit
-from jaxph._solvers.shapes import Arrays
+from jaxph._records import as_batch, map_arrays, take_rows
+
+Response = TypeVar("Response")
+Covariates = TypeVar("Covariates")
 
 _FEW_CLUSTERS = 20
+
+
+class Rows(NamedTuple, Generic[Response, Covariates]):
+    """A model's data. Fits with the same weights and outcome can be compared."""
+
+    weight: np.ndarray  # 0 for padding
+    cluster: np.ndarray | None
+    outcome: Response
+    covariates: Covariates
 
 
 @dataclass(frozen=True)
@@ -35,7 +49,6 @@ class Weighting:
 
     @property
     def columns(self) -> list[str]:
-        """The columns named."""
         return [n for n in (self.weights, self.survey_weights, self.cluster) if n is not None]
 
     @property
@@ -54,37 +67,46 @@ class Weighting:
         kinds += [f"clustered by {self.cluster}"] * (self.cluster is not None)
         return ", ".join(kinds) or ("robust" if self.robust else "model-based")
 
-    def read(self, table: Table) -> Arrays:
-        """The arrays "weight" and, where there are clusters, "cluster"."""
-        rows = {"weight": np.ones(len(table))}
+    def warn_if_ignored(self, method: str, remedy: str = "") -> None:
+        """Say that `method`, which trusts the likelihood, does not use the fit's sandwich."""
+        if self.is_sandwich:
+            errors = "survey" if self.is_survey else "robust and clustered"
+            warn(f"{method} ignores {errors} errors. {remedy}".strip())
+
+    def read(self, table: Table, needs: Iterable[Need]) -> tuple[np.ndarray, np.ndarray | None]:
+        """The weights and clusters of the rows that have all that the model `needs`."""
+        if not len(table):
+            raise DataError("The data have no rows.")
+        table.leave_out_missing([*needs, *self.columns])
+        table.compact(None)
+        weight = np.ones(len(table))
         if (name := self.survey_weights if self.is_survey else self.weights) is not None:
-            rows["weight"] = table.amounts(table[name], name)
-            table.leave_out(rows["weight"] == 0, f"in which {name!r} is 0")
+            weight = table.amounts(table[name], name)
+            table.leave_out(weight == 0, f"in which {name!r} is 0")
         if self.weights is not None:
             table.note(
-                rows["weight"] != np.round(rows["weight"]),
+                weight != np.round(weight),
                 f"{name!r} is fractional in {{}}, yet weights count as repeated rows. If they are "
                 "sampling weights, standard errors hold only with survey_weights=.",
             )
         if self.is_survey:  # Their scale means nothing, so each group's have a mean of 1.
-            totals = table.total(rows["weight"])
+            totals = table.total(weight)
             scales = table.total(table.used) / np.where(totals > 0, totals, 1.0)
-            rows["weight"] = rows["weight"] * scales[0 if table.groups is None else table.groups]
-        if self.cluster is not None:
-            rows["cluster"] = find_levels(table[self.cluster])[0].astype(np.int32)
-        return rows
+            weight = weight * scales[0 if table.groups is None else table.groups]
+        if self.cluster is None:
+            return weight, None
+        return weight, find_levels(table[self.cluster])[0].astype(np.int32)
 
-    def check_clusters(self, table: Table, rows: Arrays) -> None:
+    def check_clusters(self, table: Table, cluster: np.ndarray | None) -> None:
         """Refuse a sandwich over one cluster, which would be 0, and note one over few."""
-        if self.cluster is None and not self.is_survey:
+        if cluster is None and not self.is_survey:
             return
-        groups = np.zeros(len(table), dtype=int) if table.groups is None else table.groups
-        units = rows.get("cluster", table.positions)
+        groups, units = table.row_groups, table.positions if cluster is None else cluster
         example = np.zeros(table.account.n_groups, dtype=units.dtype)
         example[groups[table.used]] = units[table.used]
         alone = table.total(units != example[groups]) == 0
         table.refuse_groups(alone, "These standard errors need at least two clusters.")
-        if self.cluster is not None:
+        if cluster is not None:
             span = int(units.max()) + 1
             pairs = pd.unique(groups[table.used].astype(np.int64) * span + units[table.used])
             counts = np.bincount(pairs // span, minlength=table.account.n_groups)
@@ -106,44 +128,38 @@ class Weighting:
         return weight.astype(np.int64)
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, eq=False)
 class Sample:
-    """Arrays with the row as last axis, and where in the user's frame the rows came from."""
+    """Rows without the fit's axis, and where in the user's frame they came from."""
 
-    rows: Arrays
+    rows: Rows[Any, Any]
     frame: pd.DataFrame
     positions: np.ndarray
     groups: np.ndarray | None = None
 
     @classmethod
-    def of(cls, table: Table, rows: Arrays) -> "Sample":
-        """The rows of `table`, safe from later changes to the user's frame."""
-        owned = {name: v if v.base is None else v.copy() for name, v in rows.items()}
+    def of(cls, table: Table, rows: Rows[Any, Any], weighting: Weighting) -> "Sample":
+        """The rows of `table` that are in use, safe from later changes to the user's frame."""
+        weighting.check_clusters(table, rows.cluster)
+        owned = map_arrays(lambda v: v if v.base is None else v.copy(), table.compact(rows))
         return cls(owned, table.frame.copy(deep=False), table.positions, table.groups)
 
     def __len__(self) -> int:
         return len(self.positions)
 
     @property
-    def index(self) -> pd.Index:
-        """The rows' labels."""
-        return self.frame.index[self.positions]
-
-    def batch(self) -> Arrays:
+    def batch(self) -> Rows[Any, Any]:
         """The rows as a batch of one fit."""
-        return {name: values[None] for name, values in self.rows.items()}
+        return as_batch(self.rows)
 
     def take(self, which: Any) -> "Sample":
-        """Some of the rows."""
-        rows = {name: values.take(which, axis=-1) for name, values in self.rows.items()}
-        return Sample(rows, self.frame, self.positions[which])
+        return Sample(take_rows(self.rows, which), self.frame, self.positions[which])
 
     def expanded(self, weighting: Weighting) -> "Sample":
         """The sample with each row repeated as its frequency says."""
         if weighting.weights is None:
             return self
-        repeats = weighting.repeats(self.rows["weight"], "Simulation")
+        repeats = weighting.repeats(self.rows.weight, "Simulation")
         check_limit(repeats.sum(), _limits.REPEATED_ROWS, "Rows to simulate", "Tabulate first.")
         sample = self.take(np.repeat(np.arange(len(self)), repeats))
-        sample.rows["weight"] = np.ones(len(sample))
-        return sample
+        return replace(sample, rows=sample.rows._replace(weight=np.ones(len(sample))))

@@ -1,6 +1,7 @@
 """The scales on which Wald intervals are formed."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
+from functools import partial
 from statistics import NormalDist
 from typing import Any, NamedTuple
 
@@ -8,13 +9,15 @@ import numpy as np
 
 from jaxph._errors import check_level
 
+Map = Callable[[np.ndarray], np.ndarray]
+
 
 class Scale(NamedTuple):
     """A rising map to the whole line, its inverse, and the derivative of that inverse."""
 
-    to_line: Callable[[np.ndarray], np.ndarray]
-    from_line: Callable[[np.ndarray], np.ndarray]
-    slope: Callable[[np.ndarray], np.ndarray]
+    to_line: Map
+    from_line: Map
+    slope: Map
 
 
 def _expit(z: np.ndarray) -> np.ndarray:
@@ -33,13 +36,22 @@ SCALES = {
 }
 
 
-def on_scales(method: str, scales: Any, values: np.ndarray) -> np.ndarray:
-    """Apply one of a `Scale`'s maps, with a scale named for each entry of the last axis."""
+@np.errstate(all="ignore")
+def _by_term(part: Callable[[Scale], Map], scales: Sequence[str], values: np.ndarray) -> np.ndarray:
     names, result = np.asarray(scales), np.empty_like(values, dtype=np.float64)
-    with np.errstate(all="ignore"):
-        for name in set(scales):
-            result[..., names == name] = getattr(SCALES[name], method)(values[..., names == name])
+    for name in set(scales):
+        result[..., names == name] = part(SCALES[name])(values[..., names == name])
     return result
+
+
+# Each takes the name of a scale for every entry of the last axis, and then the values.
+from_line = partial(_by_term, lambda scale: scale.from_line)
+slope_at = partial(_by_term, lambda scale: scale.slope)
+
+
+def most_events(level: float) -> float:
+    """The exact upper limit of a Poisson mean where no event was seen."""
+    return -float(np.log((1 - level) / 2))
 
 
 def critical_value(level: float, df: Any = None) -> Any:

@@ -1,11 +1,12 @@
 """Orthonormal coordinates for a design, in which units, centring and collinearity do no harm."""
 
+from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from jaxph._data.frames import name_rows
-from jaxph._data.notes import warn
+from jaxph._inference.estimates import Coordinates, Roles, Support
+from jaxph._records import count_fits, take_fits
 from jaxph._solvers.shapes import aligned_zeros, padded_size
 
 # A column is aliased if the earlier columns leave less than this share of its length.
@@ -42,6 +43,26 @@ def whitening(x: np.ndarray, weight: np.ndarray, present: np.ndarray) -> Whiteni
     return found
 
 
+def linear_coordinates(
+    designs: Sequence[np.ndarray], weight: np.ndarray, present: np.ndarray, support: Support
+) -> Coordinates[Support, Any]:
+    """Each design's coefficients are whitened. Any terms after them are their own coordinates."""
+    used, size, first = weight > 0, present.shape[1], 0
+    if count_fits(tuple(designs)) == 1 and all((v == v[:1]).all() for v in (present, used)):
+        present, used = present[:1], used[:1]
+    present = np.broadcast_to(present, (len(used), size))
+    transform, aliased = np.tile(np.eye(size), (len(used), 1, 1)), np.zeros_like(present)
+    aliases = np.zeros((len(used), size, 0))
+    for x in designs:
+        span = slice(first, first := first + x.shape[1])
+        found = whitening(x, used, present[:, span])
+        transform[:, span, span], aliased[:, span] = found.transform, present[:, span] & ~found.free
+        null = null_vectors(x, used, present[:, span], found)
+        aliases = np.dstack([aliases, np.pad(null, ((0, 0), (span.start, size - first), (0, 0)))])
+    roles = Roles.of(present)._replace(aliased=aliased)
+    return Coordinates(roles, transform, aliases, support, None)
+
+
 def whitened(x: np.ndarray, transform: np.ndarray) -> np.ndarray:
     """The design in the new coordinates. A large one comes padded, to save the solver a copy."""
     n_rows = x.shape[-1]
@@ -53,39 +74,23 @@ def whitened(x: np.ndarray, transform: np.ndarray) -> np.ndarray:
     return result
 
 
-def with_null_vectors(x: np.ndarray, weight: np.ndarray, found: Whitening) -> np.ndarray:
-    """The transform, its unused columns holding the combinations of `x` that are 0 in every row.
-
-    A new row for which one of them is not 0 lies outside what the data can tell.
-    """
-    transform, fits = found.transform.copy(), np.flatnonzero(~found.free.all(axis=1))
-    used = weight[fits] > 0
-    x = (x if len(x) == 1 else x[fits]) * (used / np.sqrt(used.sum(axis=1, keepdims=True)))[:, None]
-    null = np.eye(x.shape[1]) - transform[fits] @ (transform[fits].mT @ x @ x.mT)
-    lengths = np.linalg.norm(x, axis=2)[:, None]
-    null /= np.where(lengths > 0, lengths, 1.0)
-    transform[fits] = np.where(found.free[fits, None], transform[fits], null)
-    return transform
-
-
 def null_vectors(
     x: np.ndarray, weight: np.ndarray, present: np.ndarray, found: Whitening
 ) -> np.ndarray:
-    """Those columns of `with_null_vectors` that belong to aliased terms, and zeros elsewhere."""
-    if not (aliased := present & ~found.free).any():
-        return np.zeros_like(found.transform)
-    return with_null_vectors(x, weight, found) * aliased[:, None]
+    """For each aliased column, a combination (fit, column, any) of `x` that is 0 in every row.
 
-
-def undetermined(x: np.ndarray, null: np.ndarray, index: Any) -> np.ndarray:
-    """The new rows (row, column) that `null` vectors put outside the data, with a warning."""
-    unknown = (np.abs(x @ null) > 1e-6 * (1 + np.abs(x) @ np.abs(null))).any(axis=1)
-    if unknown.any():
-        warn(
-            f"The result for {name_rows(index, unknown)} is NaN: it depends on an aliased term, "
-            "of which the fitted rows say nothing."
-        )
-    return unknown
+    A new row for which one of them is not 0 lies outside what the data can tell.
+    """
+    aliased = present & ~found.free
+    fits, columns = np.flatnonzero(aliased.any(axis=1)), np.flatnonzero(aliased.any(axis=0))
+    null = np.zeros((*aliased.shape, len(columns)))
+    if len(fits):
+        x, used, transform = take_fits((x, weight > 0, found.transform), fits)
+        x = x * (used / np.sqrt(used.sum(axis=1, keepdims=True)))[:, None]
+        vectors = np.eye(x.shape[1])[:, columns] - transform @ (transform.mT @ x @ x[:, columns].mT)
+        lengths = np.linalg.norm(x[:, columns], axis=2)[:, None]
+        null[fits] = vectors / np.where(lengths > 0, lengths, 1.0) * aliased[fits][:, None, columns]
+    return null
 
 
 def spans(x: np.ndarray, others: np.ndarray) -> bool:

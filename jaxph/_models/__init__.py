@@ -1,1 +1,1 @@
-"""The models: outcome, design, likelihood, starting values and predictions."""
+"""A folder for each family of models."""

@@ -22,23 +22,6 @@ class Document:
         return first, [note for note in self.notes if note not in first]
 
 
-class Displayed:
-    """A result that prints, and shows in a notebook, as its document."""
-
-    def _document(self) -> Document:
-        raise NotImplementedError
-
-    def __repr__(self) -> str:
-        from jaxph._report.text import as_text
-
-        return as_text(self._document())
-
-    def _repr_html_(self) -> str:
-        from jaxph._report.html import as_fragment
-
-        return as_fragment(self._document())
-
-
 def is_numeric(values: pd.Series) -> bool:
     """Whether a column is aligned on the right."""
     return values.dtype.kind in "iuf"

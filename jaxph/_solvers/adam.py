@@ -3,7 +3,7 @@
 import pickle
 from dataclasses import KW_ONLY, dataclass, replace
 from functools import lru_cache
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -12,17 +12,16 @@ from jax import Array, lax
 
 from jaxph._errors import DataError, check_count
 from jaxph._solvers.kernel import Kernel, sweep_over, weighted
-from jaxph._solvers.newton import Newton
-from jaxph._solvers.problem import Problem, Solution, Solver, Stop, map_fits
+from jaxph._solvers.newton import Newton, by_newton
+from jaxph._solvers.problem import Problem, Solution, Stop, map_fits
 from jaxph._solvers.settings import random_key
-from jaxph._solvers.shapes import Arrays
 
 # Rows visited between returns to Python, where Ctrl-C is heard.
 _ROWS_PER_CALL = 5_000_000
 
 
 @dataclass(frozen=True)
-class Adam(Solver):
+class Adam:
     """Adam, its `learning_rate` decaying to 0 over `steps`, or any optax `optimizer`.
 
     With `batch_size`, each step uses that many rows, drawn with `seed`. With `finish`, Newton
@@ -52,24 +51,26 @@ class Adam(Solver):
 
         return _received, (type(self), cloudpickle.dumps(vars(self)))
 
-    def _solve(self, problem: Problem) -> Solution:
-        problem = replace(problem, rows=problem.padded_rows(), cold=False)
-        optimizer = self.optimizer or _decaying_adam(self.learning_rate, self.steps)
-        static = (problem.kernel, optimizer, self.batch_size)
-        data = (problem.rows, problem.shared)
-        state = map_fits(_begin, static, (*data, {"start": problem.start, "free": problem.free}))
-        stride = max(_ROWS_PER_CALL // (self.batch_size or problem.n_rows), 1)
-        for first in range(0, self.steps, stride):
-            span = (first, min(first + stride, self.steps), self.seed)
-            state = map_fits(adam_steps, static, (*data, state), span)
-        skip = state["params"].shape[1] - problem.start.shape[1]
-        problem = replace(problem, start=state["params"][:, skip:])
-        if self.finish:
-            return Newton()._solve(problem)
-        found = Newton(max_steps=1, tolerance=1e-8)._solve(problem)
-        arrived = (found.stop == Stop.STATIONARY) & found.definite
-        stop = np.where(arrived | (found.stop == Stop.NOT_FINITE), found.stop, Stop.AS_ASKED)
-        return found._replace(step=np.zeros_like(found.step), stop=stop)
+
+def by_adam(solver: Adam, problem: Problem) -> Solution:
+    """Steps run in short calls, between which Ctrl-C is heard."""
+    problem = replace(problem, rows=problem.padded_rows(), cold=False)
+    optimizer = solver.optimizer or _decaying_adam(solver.learning_rate, solver.steps)
+    static = (problem.kernel, optimizer, solver.batch_size)
+    data = (problem.rows, problem.shared)
+    state = map_fits(_begin, static, (*data, problem.start, problem.free))
+    stride = max(_ROWS_PER_CALL // (solver.batch_size or problem.n_rows), 1)
+    for first in range(0, solver.steps, stride):
+        span = (first, min(first + stride, solver.steps), solver.seed)
+        state = map_fits(adam_steps, static, (*data, state), span)
+    skip = state.params.shape[1] - problem.start.shape[1]
+    problem = replace(problem, start=state.params[:, skip:])
+    if solver.finish:
+        return by_newton(Newton(), problem)
+    found = by_newton(Newton(max_steps=1, tolerance=1e-8), problem)
+    arrived = (found.stop == Stop.STATIONARY) & found.definite
+    stop = np.where(arrived | (found.stop == Stop.NOT_FINITE), found.stop, Stop.AS_ASKED)
+    return found._replace(step=np.zeros_like(found.step), stop=stop)
 
 
 @lru_cache(maxsize=64)
@@ -85,34 +86,37 @@ def _decaying_adam(learning_rate: float, steps: int) -> Any:
     return optax.adam(optax.cosine_decay_schedule(learning_rate, steps))
 
 
-def _begin(static: Any, _: Any, rows: Arrays, shared: Arrays, initial: Arrays) -> Arrays:
+class _State(NamedTuple):
+    params: Array  # any eliminated ones first
+    free: Array
+    memory: tuple[Array, ...]  # the leaves of the optimizer's state
+
+
+def _begin(static: Any, _: Any, rows: Any, shared: Any, start: Array, free: Array) -> _State:
     kernel, optimizer, _ = static
     eliminated = jnp.zeros(0)
     if kernel.may_eliminate:
-        sweep = sweep_over(rows, len(rows["weight"]))
+        sweep = sweep_over(rows, len(rows.weight))
         shared = kernel.prepare(shared, sweep)
-        eliminated = kernel.quadratic(initial["start"], shared, sweep).eliminated.values
-    params = jnp.concatenate([eliminated, initial["start"]])
-    free = jnp.concatenate([jnp.isfinite(eliminated), initial["free"]])
-    return _pack(params, free, optimizer.init(jnp.where(free, params, 0.0)))
+        eliminated = kernel.quadratic(start, shared, sweep).eliminated.values
+    params = jnp.concatenate([eliminated, start])
+    free = jnp.concatenate([jnp.isfinite(eliminated), free])
+    return _State(
+        params, free, tuple(jax.tree.leaves(optimizer.init(jnp.where(free, params, 0.0))))
+    )
 
 
-def _pack(params: Array, free: Array, memory: Any) -> Arrays:
-    leaves = {f"memory{i}": leaf for i, leaf in enumerate(jax.tree.leaves(memory))}
-    return {"params": params, "free": free, **leaves}
-
-
-def adam_steps(static: Any, span: Any, rows: Arrays, shared: Arrays, state: Arrays) -> Arrays:
+def adam_steps(static: Any, span: Any, rows: Any, shared: Any, state: _State) -> _State:
     """The optimizer's steps from `span[0]` to `span[1]`, on minus the mean log-likelihood."""
     kernel: Kernel
     kernel, optimizer, batch_size = static
     first, last, seed = span
-    free = state["free"]
-    n_rows = len(rows["weight"]) - jnp.argmax(rows["weight"][::-1] > 0)
-    per_row = 1 / rows["weight"].sum()
+    free = state.free
+    n_rows = len(rows.weight) - jnp.argmax(rows.weight[::-1] > 0)
+    per_row = 1 / rows.weight.sum()
 
-    def gradient_on(params: Array, part: Arrays) -> Array:
-        return jax.grad(lambda p: -weighted(kernel.loglik(p, part, shared), part["weight"]).sum())(
+    def gradient_on(params: Array, part: Any) -> Array:
+        return jax.grad(lambda p: -weighted(kernel.loglik(p, part, shared), part.weight).sum())(
             params
         )
 
@@ -122,13 +126,14 @@ def adam_steps(static: Any, span: Any, rows: Arrays, shared: Arrays, state: Arra
             gradient = sweep_over(rows, n_rows)(lambda part: gradient_on(params, part))
         else:
             drawn = jax.random.randint(random_key(seed, i), (batch_size,), 0, n_rows)
-            part = {name: values[..., drawn] for name, values in rows.items()}
+            part = jax.tree.map(lambda values: values[..., drawn], rows)
             gradient = gradient_on(params, part) * (n_rows / batch_size)
         gradient = jnp.where(free, gradient * per_row, 0.0)
         update, memory = optimizer.update(gradient, memory, jnp.where(free, params, 0.0))
         return params + jnp.where(free, update, 0.0), memory
 
-    layout: Any = jax.tree.structure(jax.eval_shape(optimizer.init, state["params"]))
-    memory = layout.unflatten([state[f"memory{i}"] for i in range(layout.num_leaves)])
-    params, memory = lax.fori_loop(first, last, step, (state["params"], memory))
-    return _pack(params, free, memory)
+    layout: Any = jax.tree.structure(jax.eval_shape(optimizer.init, state.params))
+    params, memory = lax.fori_loop(
+        first, last, step, (state.params, layout.unflatten(state.memory))
+    )
+    return _State(params, free, tuple(jax.tree.leaves(memory)))

@@ -26,7 +26,6 @@ def run_blocks(
     function: Callable[..., Result],
     blocks: Iterable[tuple[Any, ...]],
     sizes: Sequence[int],
-    *,
     label: str,
     executor: Executor | None = None,
     progress: bool | None = None,

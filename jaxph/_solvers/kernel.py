@@ -3,14 +3,19 @@
 from abc import ABC, abstractmethod
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any, ClassVar, NamedTuple
+from functools import partial
+from typing import Any, ClassVar, Generic, NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxph._solvers.shapes import CHUNK, Arrays
+from jaxph._solvers.shapes import CHUNK, Tensor
 
+# A record of arrays whose last axis is the row. One of them is `weight`.
+Data = TypeVar("Data")
+# A record of the rest of a fit's data.
+Shared = TypeVar("Shared")
 # Sums a function of a chunk of rows over all the chunks.
 Sweep = Callable[..., Any]
 
@@ -45,7 +50,7 @@ class Quadratic(NamedTuple):
 
 
 @dataclass(frozen=True)
-class Kernel(ABC):
+class Kernel(ABC, Generic[Data, Shared]):
     """A log-likelihood for one fit. Equal kernels share compiled programs, so hold no data."""
 
     # False spares Adam the tracing of `quadratic`, where that never eliminates a parameter.
@@ -58,19 +63,22 @@ class Kernel(ABC):
     most_at_once: ClassVar[int] = 2**20
 
     @abstractmethod
-    def loglik(self, params: Array, rows: Arrays, shared: Arrays) -> Array:
+    def loglik(self, params: Array, rows: Data, shared: Shared) -> Array:
         """One unweighted value for each row. `params` are the eliminated ones, then the rest."""
 
-    def prepare(self, shared: Arrays, sweep: Sweep) -> Arrays:
-        """`shared` with any sums over the rows that `quadratic` needs and no step changes."""
+    def prepare(self, shared: Shared, sweep: Sweep, tilt: Tensor | None = None) -> Shared:
+        """`shared` with any sums over the rows that `quadratic` needs and no step changes.
+
+        `tilt` adds its product with the eliminated parameters to the log-likelihood.
+        """
         return shared
 
-    def quadratic(self, theta: Array, shared: Arrays, sweep: Sweep) -> Quadratic:
+    def quadratic(self, theta: Array, shared: Shared, sweep: Sweep) -> Quadratic:
         """Derivatives by plain autodiff. Kernels with structure override this."""
 
-        def chunk(rows: Arrays) -> tuple[Array, ...]:
+        def chunk(rows: Any) -> tuple[Array, ...]:
             def total(params: Array) -> tuple[Array, Array]:
-                terms = weighted(self.loglik(params, rows, shared), rows["weight"])
+                terms = weighted(self.loglik(params, rows, shared), rows.weight)
                 return terms.sum(), jnp.abs(terms).sum()
 
             def slope(params: Array) -> tuple[Array, tuple[Array, ...]]:
@@ -83,42 +91,49 @@ class Kernel(ABC):
         return Quadratic.dense(*sweep(chunk))
 
 
+class LinearRows(NamedTuple):
+    weight: Tensor
+    designs: tuple[Tensor, ...]  # (column, row) for each linear predictor
+    data: tuple[Tensor, ...]
+
+
 @dataclass(frozen=True)
-class LinearKernel(Kernel):
+class LinearKernel(Kernel[LinearRows, None]):
     """A log-likelihood that sees its parameters through a few linear predictors.
 
-    `function(predictors, rows)` gives one value a row. `designs` names each predictor's design
-    in the rows, or is None for a predictor that is a single parameter. Only the predictors
-    are differentiated; matrix products do the rest.
+    `function(*predictors, *data)` gives one value a row. The last `n_scalars` predictors are
+    single parameters. Only the predictors are differentiated; matrix products do the rest.
     """
 
     may_eliminate = False
 
-    function: Callable[[tuple[Array, ...], Arrays], Array]
-    designs: tuple[str | None, ...]
+    function: Callable[..., Array]
+    n_scalars: int = 0
     # Whether to multiply the columns in pairs first, which pays where many fits share them.
     in_pairs: bool = False
 
-    def _matrices(self, rows: Arrays) -> list[Array]:
-        ones = jnp.ones((1, len(rows["weight"])))
-        return [ones if name is None else rows[name] for name in self.designs]
+    def _matrices(self, rows: LinearRows) -> list[Array]:
+        return [
+            *map(jnp.asarray, rows.designs),
+            *[jnp.ones((1, len(rows.weight)))] * self.n_scalars,
+        ]
 
-    def _predictors(self, theta: Array, matrices: list[Array]) -> tuple[Array, ...]:
+    def _predictors(self, theta: Array, matrices: list[Array]) -> list[Array]:
         predictors, first = [], 0
         for matrix in matrices:
             predictors.append(theta[first : first + len(matrix)] @ matrix)
             first += len(matrix)
-        return tuple(predictors)
+        return predictors
 
     def _cross(self, left: Array, weight: Array, right: Array) -> Array:
         return (left[:, None] * right) @ weight if self.in_pairs else (left * weight) @ right.T
 
-    def loglik(self, params: Array, rows: Arrays, shared: Arrays) -> Array:
-        return self.function(self._predictors(params, self._matrices(rows)), rows)
+    def loglik(self, params: Array, rows: LinearRows, shared: None) -> Array:
+        return self.function(*self._predictors(params, self._matrices(rows)), *rows.data)
 
-    def quadratic(self, theta: Array, shared: Arrays, sweep: Sweep) -> Quadratic:
-        def chunk(rows: Arrays) -> tuple[Array, ...]:
-            matrices, weight = self._matrices(rows), rows["weight"]
+    def quadratic(self, theta: Array, shared: None, sweep: Sweep) -> Quadratic:
+        def chunk(rows: LinearRows) -> tuple[Array, ...]:
+            matrices, weight = self._matrices(rows), rows.weight
             predictors = self._predictors(theta, matrices)
 
             def along(i: int, function: Callable[..., Any]) -> Callable[..., Any]:
@@ -135,7 +150,7 @@ class LinearKernel(Kernel):
             blocks: list[list[Any]] = [[None] * count for _ in range(count)]
             slopes = []
             for i in range(count):
-                first = along(i, lambda *at: self.function(at, rows))
+                first = along(i, lambda *at: self.function(*at, *rows.data))
                 for j in range(i + 1):
                     (terms, slope), (_, curve) = along(j, first)(*predictors)
                     blocks[i][j] = self._cross(matrices[i], weighted(-curve, weight), matrices[j])
@@ -157,12 +172,12 @@ def by_each_parameter(function: Callable[[Array], tuple[Array, Any]], theta: Arr
     return lax.map(linear, jnp.eye(len(theta)), batch_size=_TANGENTS_AT_ONCE), extra
 
 
-def weighted(values: Array, weight: Array) -> Array:
+def weighted(values: Tensor, weight: Tensor) -> Array:
     """`values` times `weight`; a row of weight 0 gives 0 even where its value overflows."""
     return jnp.where(weight == 0, 0.0, values * weight)
 
 
-def sweep_over(rows: Arrays, n_rows: Array | int, stride: Array | int = 1) -> Sweep:
+def sweep_over(rows: Any, n_rows: Array | int, stride: Array | int = 1) -> Sweep:
     """The sweep over the first `n_rows`, or over every `stride`-th chunk of them.
 
     With `into`, the function adds its chunk to a running total, which saves making a large
@@ -170,15 +185,13 @@ def sweep_over(rows: Arrays, n_rows: Array | int, stride: Array | int = 1) -> Sw
     """
 
     def sweep(function: Callable[..., Any], into: Any = None) -> Any:
-        if len(rows["weight"]) <= 4 * CHUNK:
+        if len(rows.weight) <= 4 * CHUNK:
             return function(rows) if into is None else function(rows, into)
 
-        def chunk(i: Any) -> Arrays:
+        def chunk(i: Any) -> Any:
             first = i * stride * CHUNK
-            return {
-                name: lax.dynamic_slice_in_dim(v, first, CHUNK, -1, allow_negative_indices=False)
-                for name, v in rows.items()
-            }
+            part = partial(lax.dynamic_slice_in_dim, start_index=first, slice_size=CHUNK, axis=-1)
+            return jax.tree.map(partial(part, allow_negative_indices=False), rows)
 
         count = (n_rows - 1) // (stride * CHUNK) + 1
         if into is not None:

@@ -11,8 +11,8 @@ from jax import Array, lax
 from jaxph._errors import DataError, check_count
 from jaxph._solvers.kernel import Kernel, Quadratic, sweep_over
 from jaxph._solvers.linear import solve_definite
-from jaxph._solvers.problem import Problem, Solution, Solver, Stop, map_fits
-from jaxph._solvers.shapes import CHUNK, Arrays
+from jaxph._solvers.problem import Problem, Solution, Stop, map_fits
+from jaxph._solvers.shapes import CHUNK
 
 # The least damping. It keeps a step finite along a direction that the data leave flat.
 _RIDGE = 1e-13
@@ -24,7 +24,7 @@ _BRIEF_CELLS = 50_000
 
 
 @dataclass(frozen=True, kw_only=True)
-class Newton(Solver):
+class Newton:
     """The default solver: damped Newton steps on the exact Hessian.
 
     It stops when a full step would gain less than `tolerance` in twice the log-likelihood, or
@@ -39,21 +39,23 @@ class Newton(Solver):
         if not (isinstance(self.tolerance, float) and 0 < self.tolerance <= 1e-4):
             raise DataError(f"tolerance must be above 0 and at most 1e-4, not {self.tolerance!r}.")
 
-    def _solve(self, problem: Problem) -> Solution:
-        rows = problem.padded_rows()
-        small = rows["weight"].size * problem.start.size <= _BRIEF_CELLS
-        brief = problem.kernel.needs_no_tuning or (small and problem.n_fits == 1)
 
-        def run(start: np.ndarray, stride: int, max_steps: int) -> Solution:
-            settings = Settings(problem.n_rows, stride, int(max_steps), float(self.tolerance))
-            arrays = (rows, problem.shared, {"start": start, "free": problem.free})
-            return map_fits(newton, problem.kernel, arrays, settings, brief=brief)
+def by_newton(solver: Newton, problem: Problem) -> Solution:
+    """Large data with a rough start are fitted first on a subsample."""
+    rows = problem.padded_rows()
+    small = rows.weight.size * problem.start.size <= _BRIEF_CELLS
+    brief = problem.kernel.needs_no_tuning or (small and problem.n_fits == 1)
 
-        start, stride = problem.start, problem.n_rows // (_SUBSAMPLE_CHUNKS * CHUNK)
-        if problem.cold and stride >= 4:
-            rough = run(start, stride, _SUBSAMPLE_STEPS)
-            start = np.where((rough.stop == Stop.STATIONARY)[:, None], rough.theta, start)
-        return run(start, 1, self.max_steps)
+    def run(start: np.ndarray, stride: int, max_steps: int) -> Solution:
+        settings = Settings(problem.n_rows, stride, int(max_steps), float(solver.tolerance))
+        arrays = (rows, problem.shared, start, problem.free)
+        return map_fits(newton, problem.kernel, arrays, settings, brief=brief)
+
+    start, stride = problem.start, problem.n_rows // (_SUBSAMPLE_CHUNKS * CHUNK)
+    if problem.cold and stride >= 4:
+        rough = run(start, stride, _SUBSAMPLE_STEPS)
+        start = np.where((rough.stop == Stop.STATIONARY)[:, None], rough.theta, start)
+    return run(start, 1, solver.max_steps)
 
 
 class Settings(NamedTuple):
@@ -73,11 +75,11 @@ class _State(NamedTuple):
 
 
 def newton(
-    kernel: Kernel, settings: Settings, rows: Arrays, shared: Arrays, initial: Arrays
+    kernel: Kernel, settings: Settings, rows: Any, shared: Any, start: Array, free: Array
 ) -> Solution:
     """Maximise one fit's log-likelihood. Each turn of the loop makes one pass over the rows."""
     sweep = sweep_over(rows, settings.n_rows, settings.stride)
-    free, shared = initial["free"], kernel.prepare(shared, sweep)
+    shared = kernel.prepare(shared, sweep)
 
     @jax.jit
     def evaluate(theta: Array) -> Quadratic:
@@ -131,7 +133,6 @@ def newton(
         )
         return _State(solution, scale, damping, gain)
 
-    start = initial["start"]
     blank = jax.tree.map(lambda s: np.zeros(s.shape, s.dtype), jax.eval_shape(evaluate, start))
     zero, count = blank.gradient, np.int32(0)
     solution = Solution(start, zero, blank, blank.information, zero, np.False_, count, count)

@@ -1,16 +1,15 @@
-"""Padding to a few shapes, so that compiled programs are reused.
-
-Arrays in the engine have the fit as their first axis, of length 1 where all fits share them,
-and the row as their last.
-"""
+"""Padding to a few shapes, so that compiled programs are reused."""
 
 import math
-from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
+from jax import Array
 
-Arrays = dict[str, Any]
+from jaxph._records import Record, map_arrays
+
+# An array that is made in NumPy, and read in a compiled program.
+Tensor = np.ndarray | Array
 
 # Rows in one step of a pass over large data: with their derivatives they stay in the cache.
 CHUNK = 2048
@@ -36,24 +35,18 @@ def aligned_zeros(shape: tuple[int, ...], dtype: Any = np.float64) -> np.ndarray
     return memory[skip : skip + size].view(dtype).reshape(shape)
 
 
-def pad_rows(rows: Mapping[str, Any], size: int) -> Arrays:
-    """`rows` made `size` long. The new rows repeat the first, with a weight of 0."""
-    padded = dict(rows)
-    for name, values in rows.items():
-        count = values.shape[-1]
-        if count < size:
-            padded[name] = aligned_zeros((*values.shape[:-1], size), values.dtype)
-            padded[name][..., :count] = values
-            if name != "weight":
-                padded[name][..., count : count + 4 * CHUNK] = values[..., :1]
-    return padded
+def pad_rows(rows: Record, size: int) -> Record:
+    """`rows` made `size` long. The new rows repeat the first, with a `weight` of 0."""
 
+    def padded(values: np.ndarray, fill: bool = True) -> np.ndarray:
+        if (count := values.shape[-1]) >= size:
+            return values
+        longer = aligned_zeros((*values.shape[:-1], size), values.dtype)
+        longer[..., :count] = values
+        longer[..., count : count + 4 * CHUNK * fill] = values[..., :1]
+        return longer
 
-def count_fits(*collections: Mapping[str, Any]) -> int:
-    """How many fits the arrays describe."""
-    return max((len(values) for arrays in collections for values in arrays.values()), default=1)
-
-
-def take_fits(arrays: Mapping[str, Any], which: Any) -> Arrays:
-    """The arrays of the fits `which`, an index array or a slice. Shared arrays stay shared."""
-    return {name: v if len(v) == 1 else v[which] for name, v in arrays.items()}
+    record: Any = rows
+    return map_arrays(padded, record._replace(weight=None))._replace(
+        weight=padded(record.weight, False)
+    )

@@ -6,12 +6,14 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from jaxph._data.frames import (
+from jaxph._columns.frames import (
     group_codes,
     names_of,
     refuse_rows,
 )
-from jaxph._data.strata import (
+from jaxph._errors import DataError, counted, listing
+from jaxph._limits import check_limit
+from jaxph._populations.strata import (
     AgeRange,
     Strata,
     refuse_overlaps,
@@ -19,8 +21,6 @@ from jaxph._data.strata import (
     strata_columns,
     within_ages,
 )
-from jaxph._errors import DataError, counted, listing
-from jaxph._limits import check_limit
 from jaxph._standardize.columns import note_left_out, read_by, read_counts, read_frame
 from jaxph._standardize.results import Flag, flag_lost
 

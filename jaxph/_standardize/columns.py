@@ -5,8 +5,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from jaxph._data.ages import parse_age_label
-from jaxph._data.frames import (
+from jaxph._columns.frames import (
     as_frame,
     as_numbers,
     column,
@@ -15,8 +14,9 @@ from jaxph._data.frames import (
     names_of,
     refuse_rows,
 )
-from jaxph._data.strata import is_named_age
 from jaxph._errors import DataError, counted, listing
+from jaxph._populations.ages import parse_age_label
+from jaxph._populations.strata import is_named_age
 
 
 def read_frame(data: Any) -> pd.DataFrame:

@@ -6,9 +6,9 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from jaxph._data.standards import Match, match_standard
-from jaxph._data.strata import AgeRange, Strata
 from jaxph._errors import check_choice, check_level
+from jaxph._populations.standards import Match, match_standard
+from jaxph._populations.strata import AgeRange, Strata
 from jaxph._standardize import homogeneity
 from jaxph._standardize.cells import Cells, read_cells, refuse_shared_columns
 from jaxph._standardize.groups import internal_standard, reference_groups, standard_groups

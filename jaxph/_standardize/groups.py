@@ -6,11 +6,11 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from jaxph._data.columns import plain_key
-from jaxph._data.frames import group_codes
-from jaxph._data.standards import Match
-from jaxph._data.strata import Strata
+from jaxph._columns.frames import group_codes
+from jaxph._columns.values import plain_key
 from jaxph._errors import DataError, listing, suggestion
+from jaxph._populations.standards import Match
+from jaxph._populations.strata import Strata
 from jaxph._standardize.cells import Cells
 from jaxph._standardize.intervals import divide
 

@@ -6,10 +6,10 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from jaxph._data.frames import names_of
-from jaxph._data.standards import match_standard
-from jaxph._data.strata import AgeRange
+from jaxph._columns.frames import names_of
 from jaxph._errors import DataError, check_choice, check_level
+from jaxph._populations.standards import match_standard
+from jaxph._populations.strata import AgeRange
 from jaxph._standardize import homogeneity
 from jaxph._standardize.cells import read_cells
 from jaxph._standardize.groups import internal_standard, standard_groups

@@ -7,10 +7,10 @@ import numpy as np
 import pandas as pd
 from scipy.special import kl_div
 
-from jaxph._data.frames import names_of
-from jaxph._data.strata import AgeRange, Strata, name_key
+from jaxph._columns.frames import names_of
 from jaxph._errors import DataError, check_choice, check_level
 from jaxph._limits import check_limit
+from jaxph._populations.strata import AgeRange, Strata, name_key
 from jaxph._standardize import homogeneity
 from jaxph._standardize.cells import read_cells, refuse_shared_columns
 from jaxph._standardize.intervals import WeightedSum, divide, limits

@@ -7,9 +7,9 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from jaxph._data.notes import with_notes
-from jaxph._data.strata import name_key
+from jaxph._columns.notes import with_notes
 from jaxph._errors import DataError, counted
+from jaxph._populations.strata import name_key
 from jaxph._standardize.intervals import Limits, WeightedSum
 
 

@@ -6,9 +6,9 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from jaxph._data.frames import as_frame, column, names_of, refuse_rows
-from jaxph._data.strata import Strata, locate, name_key, split_strata, strata_columns
+from jaxph._columns.frames import as_frame, column, names_of, refuse_rows
 from jaxph._errors import DataError
+from jaxph._populations.strata import Strata, locate, name_key, split_strata, strata_columns
 from jaxph._standardize.cells import Cells
 from jaxph._standardize.columns import read_counts
 from jaxph._standardize.results import Flag

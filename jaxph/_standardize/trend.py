@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 from scipy.special import chdtrc
 
-from jaxph._data.frames import column, refuse_rows
+from jaxph._columns.frames import column, refuse_rows
 from jaxph._errors import DataError, check_choice
 from jaxph._standardize.columns import note_left_out, read_by, read_counts, read_frame, read_numbers
 from jaxph._standardize.homogeneity import SPARSE

@@ -1,6 +1,7 @@
 """A family, a transform and added terms as one survival distribution."""
 
 from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 import equinox as eqx
@@ -9,12 +10,12 @@ import jax.numpy as jnp
 from jax import Array
 from jax.typing import ArrayLike
 
+from jaxph._arguments import common_shape, with_rank
 from jaxph.laws._families import Family
 from jaxph.laws._parameters import domains
 from jaxph.laws._series import thresholds
 from jaxph.laws._terms import Infant, Makeham
 from jaxph.laws._transforms import Transform
-from jaxph.likelihoods._arguments import common_shape, with_rank
 
 
 def with_slope(function: Callable[[Array], Array], x: Array) -> tuple[Array, Array]:
@@ -49,9 +50,9 @@ class Law(eqx.Module):
         """The hazard summed from 0 to `t`."""
         law, t, log_ratio = self._aligned(t, log_ratio)
         outside = (t <= 0) | (t >= law.horizon)
-        inner = law._inner(t)
+        inner = _inner(law, t)
         log_l = jnp.where(outside, 0.0, law.transform.log_l(inner) + log_ratio)
-        total = law.family.cumulative_hazard(log_l) + law._added(inner)
+        total = law.family.cumulative_hazard(log_l) + _added(law, inner)
         return jnp.where(outside, jnp.where(t <= 0, 0.0, jnp.inf), total)
 
     def survival(self, t: ArrayLike, log_ratio: ArrayLike = 0.0) -> Array:
@@ -61,7 +62,7 @@ class Law(eqx.Module):
     def log_hazard(self, t: ArrayLike, log_ratio: ArrayLike = 0.0) -> Array:
         """The log of the hazard, finite even where the hazard underflows. At 0, its limit."""
         law, t, log_ratio = self._aligned(t, log_ratio)
-        inner, limits = law._inner(t), thresholds(t)
+        inner, limits = _inner(law, t), thresholds(t)
         log_l, growth = with_slope(law.transform.log_l, inner)
         log_l = log_l + log_ratio
         floored = jnp.where(log_l < limits.linear_below, limits.linear_below, log_l)
@@ -73,7 +74,7 @@ class Law(eqx.Module):
         singular = (t <= 0) & (jnp.abs(excess) > limits.rounding)
         value = jnp.where(singular, jnp.where(excess > 0, -jnp.inf, jnp.inf), value)
         if self.infant is not None or self.makeham is not None:
-            value = _log_plus(value, with_slope(law._added, inner)[1])
+            value = _log_plus(value, with_slope(partial(_added, law), inner)[1])
         return jnp.where(t >= law.horizon, jnp.inf, value)
 
     def hazard(self, t: ArrayLike, log_ratio: ArrayLike = 0.0) -> Array:
@@ -94,14 +95,6 @@ class Law(eqx.Module):
 
         return jax.tree.map(align, (self, t, log_ratio))
 
-    def _inner(self, t: Array) -> Array:
-        """`t`, moved to where the transform is defined."""
-        return jnp.where((t <= 0) | (t >= self.horizon), thresholds(t).instant, t)
-
-    def _added(self, t: Array) -> Array:
-        terms = [term for term in (self.infant, self.makeham) if term is not None]
-        return sum((term.cumulative_hazard(t) for term in terms), jnp.zeros_like(t))
-
 
 def _log_plus(log_x: Array, y: Array) -> Array:
     """log(x + y), with the right derivatives at x = 0 and at y = 0."""
@@ -110,3 +103,13 @@ def _log_plus(log_x: Array, y: Array) -> Array:
     top = jnp.maximum(jnp.maximum(log_x, jnp.log(y)), -thresholds(y).log_huge)
     top = jax.lax.stop_gradient(top)
     return jnp.where(endless, jnp.inf, top + jnp.log(jnp.exp(log_x - top) + y * jnp.exp(-top)))
+
+
+def _inner(law: Law, t: Array) -> Array:
+    """`t`, moved to where the transform is defined."""
+    return jnp.where((t <= 0) | (t >= law.horizon), thresholds(t).instant, t)
+
+
+def _added(law: Law, t: Array) -> Array:
+    terms = [term for term in (law.infant, law.makeham) if term is not None]
+    return sum((term.cumulative_hazard(t) for term in terms), jnp.zeros_like(t))

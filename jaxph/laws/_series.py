@@ -12,7 +12,7 @@ import jax.numpy as jnp
 from jax import Array
 from jax.typing import ArrayLike
 
-from jaxph.likelihoods._arguments import is_single
+from jaxph._arguments import is_single
 
 LOG_SOFTPLUS_AT_0 = math.log(math.log(2))
 _EXPREL = [1 / math.factorial(n + 1) for n in range(8)]

@@ -68,9 +68,6 @@ _EXHAUSTION = dataclasses.replace(
 class Transform(Part):
     """A function L that rises from 0 with time. Methods work element by element."""
 
-    # A constant that the slope multiplies. The search leaves it out, to keep its digits.
-    _level: ClassVar[float] = 0.0
-
     @abc.abstractmethod
     def log_l(self, t: Array) -> Array:
         """log L at times above 0 and below the parameter of kind "horizon", if there is one."""
@@ -84,7 +81,7 @@ class _Linear(Transform):
     def _curve(self, t: Array) -> Array: ...
 
     def log_l(self, t: Array) -> Array:
-        return (self.alpha + self.beta * self._level) + self.beta * self._curve(t)
+        return (self.alpha + self.beta * level_of(type(self))) + self.beta * self._curve(t)
 
 
 class Transform1(_Linear):
@@ -120,7 +117,6 @@ class Transform4(_Linear):
 
     k: Array = within(_POWER)
     contains: ClassVar = {Transform1: {"k": 0.0}}
-    _level: ClassVar = LOG_SOFTPLUS_AT_0
 
     def _curve(self, t: Array) -> Array:
         return log_softplus_rise(self.k * jnp.log(t))
@@ -142,7 +138,6 @@ class Transform6(_Linear):
     k: Array = within(_POWER)
     H: Array = parameter("horizon")
     contains: ClassVar = {Transform2: {"k": 0.0}}
-    _level: ClassVar = LOG_SOFTPLUS_AT_0
 
     def _curve(self, t: Array) -> Array:
         return log_softplus_rise(self.k * jnp.log(t / (self.H - t)))
@@ -192,6 +187,11 @@ class Gompertz(Transform):
 
     def log_l(self, t: Array) -> Array:
         return self.alpha + log_grown(self.k, t)
+
+
+def level_of(transform: type[Transform]) -> float:
+    """A constant that the slope multiplies. The search leaves it out, to keep its digits."""
+    return LOG_SOFTPLUS_AT_0 if issubclass(transform, Transform4 | Transform6) else 0.0
 
 
 TRANSFORMS: Mapping[int | str, type[Transform]] = MappingProxyType(

@@ -6,7 +6,7 @@ from jax import Array
 from jax.scipy.special import gammaln
 from jax.typing import ArrayLike
 
-from jaxph.likelihoods._arguments import is_single, rows
+from jaxph._arguments import is_single, rows
 
 # From here on Stirling's series is exact to rounding.
 _LARGE = 8.0

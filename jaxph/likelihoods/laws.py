@@ -7,7 +7,7 @@ import jax.numpy as jnp
 from jax import Array
 from jax.typing import ArrayLike
 
-from jaxph.likelihoods._arguments import row_shape
+from jaxph._arguments import row_shape
 
 if TYPE_CHECKING:
     from jaxph.laws import Law

@@ -8,8 +8,8 @@ import jax.numpy as jnp
 from jax import Array
 from jax.typing import ArrayLike
 
+from jaxph._arguments import floats, row_shape
 from jaxph._errors import DataError
-from jaxph.likelihoods._arguments import floats, row_shape
 
 
 class _Unstratified(int):

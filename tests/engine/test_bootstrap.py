@@ -13,19 +13,17 @@ from regression_cases import model, simulated
 from scipy import stats
 
 import jaxph as jp
-from jaxph._inference import refits
+from jaxph._inference import resampling
 
 MEAN = jp.LeastSquares("y ~ 1")
 
 
 @pytest.mark.parametrize("name", ["poisson", "zero_inflated", "least_squares"])
 def test_replicates_are_fits_to_resampled_rows(name, data, monkeypatch):
-    drawn, draw = [], refits.Reweighted.__call__
-    monkeypatch.setattr(
-        refits.Reweighted, "__call__", lambda *a: drawn.append(draw(*a)) or drawn[-1]
-    )
+    drawn, draw = [], resampling.Units.drawn
+    monkeypatch.setattr(resampling.Units, "drawn", lambda *a: drawn.append(draw(*a)) or drawn[-1])
     replicates = model(name).fit(data).bootstrap(3, seed=1).replicates
-    for counts, found in zip(drawn[0]["weight"], replicates.to_numpy(), strict=True):
+    for counts, found in zip(drawn[0].weight, replicates.to_numpy(), strict=True):
         assert counts.sum() == len(data)
         resample = data.loc[data.index.repeat(counts.astype(int))]
         assert_allclose(found, model(name).fit(resample).params, rtol=1e-6)
@@ -110,7 +108,7 @@ def test_a_seed_gives_the_same_draws_however_the_work_is_divided(kind, data, mon
     expected = replicates()
     assert not expected.duplicated().any() and not np.isclose(replicates(seed=8), expected).any()
     assert_allclose(replicates(40), expected[:40], rtol=1e-9)
-    monkeypatch.setattr(refits, "_MOST_PER_BLOCK", 32)
+    monkeypatch.setattr(resampling, "_MOST_PER_BLOCK", 32)
     for workers in (1, 3):
         with ThreadPoolExecutor(workers) as pool:
             assert_allclose(replicates(executor=pool), expected, rtol=1e-9)

@@ -11,9 +11,9 @@ from hypothesis import strategies as st
 from regression_cases import simulated
 
 import jaxph as jp
-from jaxph._data.design import Design
-from jaxph._data.formula import parse_terms
-from jaxph._data.table import Table
+from jaxph._columns.table import Table
+from jaxph._formulas.design import Design
+from jaxph._formulas.terms import parse_terms
 
 
 def rows(seed=0):

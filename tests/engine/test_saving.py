@@ -9,7 +9,7 @@ import pytest
 from regression_cases import NAMES, model, simulated
 
 import jaxph as jp
-from jaxph._inference.saving import checksum
+from jaxph._results.saving import checksum
 
 
 @pytest.fixture
@@ -88,7 +88,7 @@ def test_the_file_holds_no_rows(path):
         (lambda text: "[" * 100_000, "damaged"),
         (lambda text: "[1, 2]", "not a fit saved by jaxph"),
         (lambda text: text.replace("0.", "1.", 3), "damaged"),
-        (lambda text: text.replace('"version": 1', '"version": 2'), "newer jaxph"),
+        (lambda text: text.replace('"version": 2', '"version": 3'), "newer jaxph"),
     ],
 )
 def test_damaged_and_newer_files(change, message, data, path):

@@ -10,7 +10,7 @@ from pytest import approx
 from regression_cases import assert_same_fit, model, simulated
 
 import jaxph as jp
-from jaxph._solvers.kernel import LinearKernel, sweep_over
+from jaxph._solvers.kernel import LinearKernel, LinearRows, sweep_over
 from jaxph._solvers.linear import solve_definite
 
 ONE_ROW = {"one": [1.0]}
@@ -54,20 +54,15 @@ def test_what_is_no_maximum_is_never_converged(function, start, message):
 @pytest.mark.parametrize("in_pairs", [False, True])
 def test_the_structured_derivatives_are_those_of_autodiff(in_pairs):
     random, count = np.random.default_rng(0), 5 * 2048
-    rows = {"x": random.normal(size=(3, count)), "z": random.normal(size=(2, count))}
-    rows["weight"], theta = random.random(count), random.normal(size=6) / 3
-    kernel = LinearKernel(
-        lambda at, rows: jnp.sin(at[0] * at[1]) - jnp.exp(at[0] + at[1] * at[2]),
-        ("x", "z", None),
-        in_pairs,
-    )
+    x, z = random.normal(size=(3, count)), random.normal(size=(2, count))
+    rows, theta = LinearRows(random.random(count), (x, z), ()), random.normal(size=6) / 3
+    kernel = LinearKernel(lambda a, b, c: jnp.sin(a * b) - jnp.exp(a + b * c), 1, in_pairs)
 
     def plain(theta):
-        predictors = (theta[:3] @ rows["x"], theta[3:5] @ rows["z"], theta[5])
-        return kernel.function(predictors, rows) @ rows["weight"]
+        return kernel.function(theta[:3] @ x, theta[3:5] @ z, theta[5]) @ rows.weight
 
     with jax.enable_x64(True):
-        found = jax.jit(lambda rows: kernel.quadratic(theta, {}, sweep_over(rows, count)))(rows)
+        found = jax.jit(lambda rows: kernel.quadratic(theta, None, sweep_over(rows, count)))(rows)
         expected = jax.jit(lambda at: (plain(at), jax.grad(plain)(at), -jax.hessian(plain)(at)))(
             theta
         )

@@ -8,7 +8,7 @@ from law_formulas import TABLE
 from lowering import assert_lowers_for_cuda, compilations, lowering_for_cuda
 
 import jaxph as jp
-from jaxph._models.law_fitting import descent
+from jaxph._models.parametric.search import descent
 
 
 def test_the_search_lowers_for_cuda(weibull, mgus, denmark):
@@ -36,7 +36,7 @@ def test_the_other_kernels_lower_for_cuda(weibull, mgus, counts):
         fit.predict(mgus[:1], "hazard")
         counts.life_table()
         jp.combine_causes(dict.fromkeys("abc", counts)).predict(times=80)
-    assert {"row_scores", "increments", "event_times", "terms_and_slopes", "AtPoint"} <= set(names)
+    assert {"row_scores", "increments", "terms_and_slopes", "OfSubject"} <= set(names)
 
 
 def test_new_data_of_similar_size_compile_nothing(least_q, denmark):

@@ -12,7 +12,7 @@ from scipy import optimize, stats
 from support import external
 
 import jaxph as jp
-from jaxph._models.law_form import q_test
+from jaxph._models.parametric import q_test
 
 
 @pytest.fixture(scope="module")

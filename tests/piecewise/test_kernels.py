@@ -10,6 +10,7 @@ from lowering import lowering_for_cuda
 from numpy.testing import assert_allclose
 
 import jaxph as jp
+from jaxph._results.front import contents
 from jaxph._solvers.kernel import Kernel, sweep_over
 
 EDGES = [0.0, 1.0, 2.5, np.inf]
@@ -32,10 +33,9 @@ def records(count, seed=0):
 
 
 def one_problem(fit):
-    problem = fit._form.problem(fit._sample.batch(), fit._estimates.basis)[0]
-    rows, shared = (
-        {n: jnp.asarray(v[0]) for n, v in a.items()} for a in (problem.rows, problem.shared)
-    )
+    fitted = contents(fit)
+    problem = fitted.form.problem(fitted.sample.batch, fitted.estimates.solved.coordinates)
+    rows, shared = jax.tree.map(lambda v: jnp.asarray(v[0]), (problem.rows, problem.shared))
     return problem.kernel, rows, shared, sweep_over(rows, problem.n_rows)
 
 
@@ -45,15 +45,15 @@ def test_structured_derivatives_equal_autodiff_away_from_the_maximum(baseline):
         "Surv(entry, exit, cause) ~ x + z", breaks=EDGES, strata="s", baseline=baseline
     )
     fit = model.fit(records(200), weights="w")
-    m = fit._estimates.eliminated.shape[1]
+    m = contents(fit).form.terms.n_baseline
     with jax.enable_x64(True):
         kernel, rows, shared, sweep = one_problem(fit)
-        theta = fit._estimates.theta[0] + 0.3
+        theta = contents(fit).estimates.solved.theta[0] + 0.3
         found = jax.jit(lambda t: kernel.quadratic(t, kernel.prepare(shared, sweep), sweep))(theta)
         params = jnp.concatenate([found.eliminated.values, theta])
 
         def plain(params):
-            return rows["weight"] @ kernel.loglik(params, rows, shared)
+            return rows.weight @ kernel.loglik(params, rows, shared)
 
         derivatives = jax.jit(lambda p: (plain(p), jax.grad(plain)(p), jax.hessian(plain)(p)))
         value, gradient, hessian = map(np.asarray, derivatives(params))
@@ -101,7 +101,7 @@ def test_derivatives_of_rows_across_breaks_equal_autodiff(unions, baseline):
     fit = model.fit(unions)
     with jax.enable_x64(True):
         kernel, _, shared, sweep = one_problem(fit)
-        theta = np.nan_to_num(fit._estimates.theta[0], neginf=-5) + 0.2
+        theta = np.nan_to_num(contents(fit).estimates.solved.theta[0], neginf=-5) + 0.2
         found = jax.jit(lambda t: kernel.quadratic(t, shared, sweep))(theta)
         plain = jax.jit(lambda t: Kernel.quadratic(kernel, t, shared, sweep))(theta)
     for name in ("value", "gradient", "information"):

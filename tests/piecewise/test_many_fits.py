@@ -53,8 +53,10 @@ def test_bootstrap_errors_are_near_the_robust_ones(deaths, man):
 
 def test_a_replicate_is_the_fit_to_its_weights(deaths, mgus):
     from jaxph._inference.resampling import Units
+    from jaxph._results.front import contents
 
-    weights = Units.of(deaths._sample, deaths._weighting, False).drawn(7, np.arange(3))
+    rows, weighting = contents(deaths).sample.rows, contents(deaths).weighting
+    weights = Units.of(rows, weighting, False).drawn(7, rows, np.arange(3)).weight
     own = MGUS.fit(mgus.assign(w=weights[2]), weights="w")
     assert_allclose(deaths.bootstrap(3, seed=7).replicates.iloc[2], own.params, rtol=1e-8)
 

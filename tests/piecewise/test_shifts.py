@@ -9,7 +9,7 @@ from scipy.optimize import minimize
 from support import FROM_R
 
 import jaxph as jp
-from jaxph._models.piecewise_form import shift_results
+from jaxph._results.front import contents
 
 BINARY = jp.Shift(["higher", "regular"])
 GROUPS = pd.DataFrame({"g": ["a", "b"]})
@@ -76,13 +76,13 @@ def test_the_climb_finds_the_best_of_a_grid_too_large_to_search(unions, seed):
     rows = known.simulate(source, seed=seed).assign(age=unions["age"])
     fit = any_union(shift=jp.Shift(list(shifts), within=(-2, 2))).fit(rows)
 
-    problems, basis = fit._form.problems, fit._estimates.basis
-    search = shift_results.search_of(
-        problems, problems.whitened(fit._sample.batch(), basis), basis, None
-    )
+    fitted = contents(fit)
+    estimator, scaling = fitted.form.estimator, fitted.estimates.solved.coordinates.scaling
+    search = estimator.search(estimator.whitened(fitted.sample.batch, scaling), scaling, None)
+    movable = fitted.estimates.roles.present[0, fitted.form.structure.shift_terms]
     grid = np.zeros((1, 5**5, 7), dtype=int)
-    grid[0][:, basis["movable"][0]] = list(itertools.product(range(-2, 3), repeat=5))
-    best = grid[0, search.values(np.zeros(1, dtype=int), grid).argmax(), basis["movable"][0]]
+    grid[0][:, movable] = list(itertools.product(range(-2, 3), repeat=5))
+    best = grid[0, search.values(np.zeros(1, dtype=int), grid).argmax(), movable]
     assert fit.shifts["estimate"].tolist() == best.tolist()
 
 

@@ -6,7 +6,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 import jaxph as jp
-from jaxph._data.standards import standard_weights
+from jaxph._populations.standards import standard_weights
 
 COUNTS = {"events": "deaths", "exposure": "person_years"}
 BY_AGE = COUNTS | {"strata": "age"}

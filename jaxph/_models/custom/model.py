@@ -1,7 +1,8 @@
 """Finding and reading the columns that a user's log-likelihood needs."""
 
-from collections.abc import Callable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass
+from functools import partial
 from typing import Any
 
 import jax
@@ -9,21 +10,22 @@ import jax.numpy as jnp
 import numpy as np
 import pandas as pd
 from jax import Array
+from jax.experimental import checkify
 
 from jaxph import _limits
-from jaxph._data.table import Table
+from jaxph._columns.table import Table
 from jaxph._errors import DataError, listing
-from jaxph._inference.form import Form
-from jaxph._inference.model import Model
+from jaxph._inference.sample import Rows, Weighting
 from jaxph._limits import check_limit
-from jaxph._models.custom.checks import check_on_rows
-from jaxph._models.custom.form import COLUMN, CustomForm, CustomKernel
+from jaxph._models.custom.form import CustomForm, CustomKernel, CustomRows
 from jaxph._models.custom.pytree import Pytree
+from jaxph._records import arrays_in, take_rows
+from jaxph._results.model import Model, Reading
 from jaxph._solvers.settings import own_settings
-from jaxph._solvers.shapes import Arrays
 
 # Not 1 or 2, so that a result of the wrong shape shows.
 _TRIAL_ROWS = 7
+_SPREAD_ROWS = 31
 
 
 class _Probe(Mapping[str, Array]):
@@ -83,9 +85,6 @@ class Custom(Model):
                 f"init is not finite at {listing(np.array(names)[~np.isfinite(start)])}."
             )
 
-    def _title(self) -> str:
-        return f"Custom: {getattr(self.loglik, '__name__', type(self.loglik).__name__)}"
-
     def _traced(self, table: Table) -> tuple[list[str], Any]:
         """The columns that the function reads, and the program that it makes of them."""
         (pytree, _, start), probe = Pytree.of(self.init), _Probe(table)
@@ -99,15 +98,45 @@ class Custom(Model):
             raise DataError("loglik must return one value for each row. Do not sum them.")
         return list(probe.read), program
 
-    def _columns(self, table: Table) -> Sequence[str]:
-        return self._traced(table)[0]
-
-    def _read(self, table: Table, rows: Arrays) -> tuple[Form, Arrays, Arrays]:
+    def _read(self, table: Table, weighting: Weighting) -> Reading:
+        weights = table.compact(weighting.read(table, self._traced(table)[0]))
         (pytree, names, start), (columns, program) = Pytree.of(self.init), self._traced(table)
         constants = (np.asarray(value).tobytes() for value in program.consts)
-        kernel = CustomKernel(self.loglik, pytree, hash((str(program), *constants)))
-        form, rows = CustomForm(kernel, names, start), table.compact(rows)
-        rows |= {COLUMN + name: _as_column(table[name]) for name in columns}
-        check_on_rows(kernel, start, rows)
-        present = np.ones((1, len(names)), dtype=bool)
-        return form, rows, {"present": present, "aliased": ~present}
+        kernel = CustomKernel(self.loglik, pytree, tuple(columns), hash((str(program), *constants)))
+        rows = Rows(*weights, None, tuple(_as_column(table[name]) for name in columns))
+        _check_on_rows(kernel, start, rows)
+        return Reading(CustomForm(kernel, names, start), rows, None)
+
+
+def _check_on_rows(kernel: CustomKernel, start: np.ndarray, rows: CustomRows) -> None:
+    """Try the function on a few rows, among them each column's extremes, for mistakes that
+    would otherwise give wrong numbers in silence.
+    """
+    spread = np.linspace(0, len(rows.weight) - 1, _SPREAD_ROWS).astype(int)
+    extremes = [find(values) for values in arrays_in(rows) for find in (np.argmin, np.argmax)]
+    chosen = np.concatenate([extremes, spread])
+    # Starting values of 0 would hide whatever they multiply.
+    params = start + 1e-3 * np.where(start == 0, 1.0, start)
+
+    def values_at(which: np.ndarray) -> np.ndarray:
+        with own_settings():
+            error, values = _checked(kernel, params, take_rows(rows, which))
+        if message := error.get():
+            raise DataError(
+                f"loglik uses an index that is out of range, which JAX would ignore: {message} "
+                "Codes start at 0."
+            )
+        return np.asarray(values)
+
+    kept = np.arange(len(chosen)) % 3 == 1
+    found, again = values_at(chosen), values_at(np.where(kept, chosen, chosen[0]))
+    if not np.allclose(found[kept], again[kept], rtol=1e-6, atol=1e-9, equal_nan=True):
+        raise DataError(
+            "A row's log-likelihood must depend on that row alone, since rows are padded, "
+            "reweighted and taken in chunks. Compute means, sums and lags as columns first."
+        )
+
+
+@partial(jax.jit, static_argnums=0)
+def _checked(kernel: CustomKernel, params: Any, rows: CustomRows) -> Any:
+    return checkify.checkify(kernel.loglik, errors=checkify.index_checks)(params, rows, None)

@@ -1,1 +1,1 @@
-"""What the regression models share: one outcome a row, and linear predictors."""
+"""Regressions: one outcome a row, and linear predictors."""

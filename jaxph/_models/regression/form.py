@@ -1,212 +1,259 @@
 """A regression on whitened designs. A model adds its likelihood, mean, variance and draws."""
 
-import warnings
 from abc import abstractmethod
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
-from typing import TYPE_CHECKING, Any, ClassVar
+from typing import Any, ClassVar, NamedTuple, Self
 
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxph._data.design import Design
-from jaxph._data.expressions import Expression
-from jaxph._data.table import Table
-from jaxph._errors import DataError, DataWarning, check_choice
-from jaxph._inference.estimates import Estimates
-from jaxph._inference.form import Form
-from jaxph._inference.quantities import Output, Quantity, prediction_labels
-from jaxph._inference.saving import check_arrays
+from jaxph._columns.table import Table
+from jaxph._errors import DataError, check_choice
+from jaxph._formulas.design import Design
+from jaxph._formulas.expressions import Expression
+from jaxph._formulas.outcomes import refuse_losing_the_censored
+from jaxph._formulas.terms import Terms, parse_terms, split_formula
+from jaxph._inference import abilities
+from jaxph._inference.abilities import Draw, Nesting, Request
+from jaxph._inference.estimates import Coordinates, Estimates, Statistics
+from jaxph._inference.fitted import Fitted
+from jaxph._inference.form import Form, TermList, unlike
+from jaxph._inference.predictions import Output, Quantity, evaluate, prediction_labels
+from jaxph._inference.sample import Rows, Weighting
 from jaxph._inference.scales import SCALES
-from jaxph._inference.terms import unlike
-from jaxph._inference.whiten import spans, undetermined, whitened
-from jaxph._models.regression.coordinates import coordinates, one_design
-from jaxph._solvers.kernel import LinearKernel
-from jaxph._solvers.problem import Problem, Solver
-from jaxph._solvers.shapes import Arrays, take_fits
-
-if TYPE_CHECKING:
-    from jaxph._inference.fit import Fit
-
-# The linear predictors (fit, row), then the model's own parameters (fit, 1).
-Predictors = list[np.ndarray]
+from jaxph._inference.whiten import linear_coordinates, spans, whitened
+from jaxph._records import as_batch, count_fits, take_fits
+from jaxph._results.model import Model, Reading
+from jaxph._solvers.kernel import LinearKernel, LinearRows
+from jaxph._solvers.maximize import Solver
+from jaxph._solvers.problem import Problem
 
 # The products of a shared design's columns must stay in the cache.
 _MOST_PAIRED, _MOST_PAIRED_ROWS = 16, 256
 
 
-def linear(params: Array, point: Arrays, shared: Arrays) -> Array:
-    """x'b. A parameter of the model's own may be infinite, and has no part."""
-    return point["x"] @ jnp.where(jnp.isfinite(params), params, 0.0)
+class Designs(NamedTuple):
+    """A regression's covariates."""
+
+    size: np.ndarray  # such as the exposure
+    # For each predictor (column, row). Groups hold each factor's values until they are fitted.
+    matrices: tuple[Any, ...]
+
+
+RegressionRows = Rows[np.ndarray, Designs]
+Seen = tuple[np.ndarray, ...]  # the levels (fit, level) of each design
+# The linear predictors (fit, row), then the model's own parameters (fit, 1).
+Predictors = Sequence[np.ndarray]
+# The mean for a size of 1, from the linear predictors. It is on its scale, where it cannot round to
+# 0 or 1 and so lose its spread.
+ScaledMean = Callable[[Array, Array, None], Array]
+
+
+def first_predictor(terms: Array, x: Array, _: None) -> Array:
+    """x'b, where `x` is (predictor, term). A parameter of the model's own may be infinite."""
+    return x[0] @ jnp.where(jnp.isfinite(terms), terms, 0.0)
 
 
 def unscaled(scale: str, times: Any = 1.0, less: float = 0.0) -> dict[str, Output]:
     """The output of a function that gives its value on `scale`."""
-    back = np.errstate(all="ignore")(lambda line: SCALES[scale].from_line(line) * times - less)
-    return {"estimate": Output("identity", back)}
+    return {
+        "estimate": Output("identity", lambda line: SCALES[scale].from_line(line) * times - less)
+    }
 
 
-class RegressionForm(Form):
-    """`rows` hold "y", "size" and the designs. Theta is each design's part, then `own_terms`."""
+class RegressionForm(
+    Form[np.ndarray, Designs, Seen, np.ndarray | None],
+    abilities.Predicts,
+    abilities.Simulates,
+    abilities.Nests,
+    abilities.Saves,
+    abilities.Packs,
+):
+    """The terms are each design's coefficients, then `own_terms`. So are the coordinates."""
 
-    finds_aliases = False
     most_per_block = 4096
-    outcome_arrays = ("y",)
-    prediction_options = ()
 
     kernel: ClassVar[LinearKernel]
-    # Positive parameters beside the coefficients. Their coordinate is their logarithm.
+    size_argument: ClassVar[str]
+    ratio_name = "rate ratio"
+    # Positive parameters beside the coefficients, held as their logarithms.
     own_terms: ClassVar[tuple[str, ...]] = ()
-    # The mean for a size of 1 as a JAX function of (params, point, shared). It is on its scale,
-    # where it cannot round to 0 or 1 and so lose its spread.
-    scaled_mean: ClassVar[Callable[[Array, Arrays, Arrays], Array]] = linear
+    scaled_mean: ClassVar[ScaledMean] = first_predictor
     mean_scale: ClassVar[str] = "log"
     # The kinds of prediction, each with whether it is multiplied by the row's size.
     kinds: ClassVar[Mapping[str, bool]]
 
-    def __init__(self, outcome: Expression, size: str | None, designs: dict[str, Design]) -> None:
-        self.outcome, self.size, self.designs = outcome, size, designs
-        self.terms, self.sources, self.has_ratio, self.spans = [], [], [], {}
-        for name, design in designs.items():
-            prefix = "" if name == "x" else f"{name}:"
-            self.spans[name] = slice(len(self.terms), len(self.terms) + len(design.names))
-            self.terms += [prefix + term for term in unlike(design.names, self.own_terms)]
-            self.sources += [prefix + source for source in unlike(design.sources, self.own_terms)]
-            is_ratio = name == "x" and bool(self.ratio_name)
-            self.has_ratio += [is_ratio and term != "Intercept" for term in design.names]
-        self.scales = ["identity"] * len(self.terms) + ["log"] * len(self.own_terms)
-        self.has_ratio += [False] * len(self.own_terms)
-        self.terms += self.own_terms
-        self.sources += self.own_terms
-        self.default_kind = next(iter(self.kinds))
+    def __init__(self, model: Any, designs: dict[str, Design]) -> None:
+        """`designs` are by the prefix of their terms' names."""
+        self.model, self.designs = model, designs
+        self.outcome, self.size = _outcome(model), self.size_of(model)
+        self.title = f"{type(model).__name__}: {model.formula}"
+        self.title += "" if self.size is None else f", {self.size_argument} {self.size}"
+        self.default_kind, own = next(iter(self.kinds)), self.own_terms
+        names = [p + name for p, design in designs.items() for name in unlike(design.names, own)]
+        sources = [
+            p + name for p, design in designs.items() for name in unlike(design.sources, own)
+        ]
+        ends = np.cumsum([0, *(len(design.names) for design in designs.values())]).tolist()
+        self.spans = list(map(slice, ends, ends[1:]))
+        ratios = [bool(self.ratio_name) and name != "Intercept" for name in designs[""].names]
+        self.terms = TermList(
+            [*names, *own],
+            [*sources, *own],
+            ["identity"] * len(names) + ["log"] * len(own),
+            ratios + [False] * (len(names) + len(own) - len(ratios)),
+            self.ratio_name,
+        )
 
     @staticmethod
     @abstractmethod
-    def read_outcome(table: Table, y: Expression, sizes: np.ndarray, size: str | None) -> Any:
+    def size_of(model: Any) -> str | None:
+        """The column that holds each row's size."""
+
+    @staticmethod
+    def predictor_terms(model: Any) -> dict[str, Terms]:
+        """The terms of each linear predictor."""
+        return {"": parse_terms(split_formula(model.formula)[1])}
+
+    @staticmethod
+    @abstractmethod
+    def read_outcome(
+        table: Table, y: Expression, sizes: np.ndarray, size: str | None
+    ) -> np.ndarray:
         """The checked outcome. Rows that say nothing are left out."""
 
     @abstractmethod
-    def working(self, rows: Arrays, basis: Arrays) -> tuple[Arrays, dict[str, np.ndarray]]:
-        """The kernel's arrays other than the designs, and a rough value of each predictor."""
+    def working(self, rows: RegressionRows) -> tuple[tuple[np.ndarray, ...], Predictors]:
+        """What the kernel takes after the predictors, and a rough value of each linear one."""
 
     @abstractmethod
-    def moments(self, rows: Arrays, predictors: Predictors) -> tuple[np.ndarray, np.ndarray]:
+    def moments(self, size: np.ndarray, predictors: Predictors) -> tuple[np.ndarray, np.ndarray]:
         """Each row's mean and variance."""
 
     @abstractmethod
-    def deviances(self, rows: Arrays, predictors: Predictors, mean: np.ndarray) -> np.ndarray:
+    def deviances(
+        self, rows: RegressionRows, predictors: Predictors, mean: np.ndarray
+    ) -> np.ndarray:
         """Each row's share of the deviance."""
 
     @abstractmethod
-    def log_constants(self, rows: Arrays) -> np.ndarray:
+    def log_constants(self, rows: RegressionRows) -> np.ndarray:
         """What each row's log-likelihood has beyond the kernel's."""
 
     @abstractmethod
-    def draw(self, rng: np.random.Generator, rows: Arrays, predictors: Predictors) -> np.ndarray:
+    def draw(
+        self, rng: np.random.Generator, size: np.ndarray, predictors: Predictors
+    ) -> np.ndarray:
         """New outcomes."""
 
-    def unpacked(self, rows: Arrays) -> Arrays:
-        rows = dict(rows)
-        for name, design in self.designs.items():
-            values = [rows.pop(f"{name}:{i}") for i in range(len(design.factors))]
-            count = 1 if all((factor == factor[:1]).all() for factor in values) else len(rows["y"])
+    def unpacked(self, rows: RegressionRows) -> RegressionRows:
+        matrices, (n_fits, n_rows) = [], rows.weight.shape
+        for design, values in zip(self.designs.values(), rows.covariates.matrices, strict=True):
+            # Groups that share a design, as in a full table, then share its whitening too.
+            count = 1 if all((factor == factor[:1]).all() for factor in values) else n_fits
             values = [np.moveaxis(factor[:count], 0, -2) for factor in values]
-            rows[name] = design.fill(values, (count, rows["y"].shape[1])).swapaxes(0, 1)
-        return rows
+            matrices.append(design.fill(values, (count, n_rows)).swapaxes(0, 1))
+        return rows._replace(covariates=rows.covariates._replace(matrices=tuple(matrices)))
 
-    def solve(
-        self, rows: Arrays, basis: Arrays, solver: Solver, start: np.ndarray | None = None
-    ) -> Estimates:
-        estimates = self.maximum(rows, basis, solver, start)
-        odd = np.flatnonzero(estimates.flat.any(axis=(1, 2)))
-        if "transform" not in basis or not len(odd):
-            return estimates
-        # A resample that lost a level is flat too, but its term runs to no limit.
-        aliased, present = estimates.basis["aliased"].copy(), estimates.basis["present"][odd]
-        rows = take_fits(rows, odd)
-        aliased[odd] |= coordinates(rows, self.spans, present[: len(rows["weight"])])["aliased"]
-        return replace(estimates, basis={**estimates.basis, "aliased": aliased})
+    def coordinates(self, rows: RegressionRows, support: Seen) -> Coordinates[Seen, Any]:
+        masks = [
+            design.present(seen)
+            for design, seen in zip(self.designs.values(), support, strict=True)
+        ]
+        present = np.pad(np.hstack(masks), ((0, 0), (0, len(self.own_terms))), constant_values=True)
+        return linear_coordinates(rows.covariates.matrices, rows.weight, present, support)
 
-    def maximum(
-        self, rows: Arrays, basis: Arrays, solver: Solver, start: np.ndarray | None
-    ) -> Estimates:
-        """The search itself."""
-        return super().solve(rows, basis, solver, start)
-
-    def problem(self, rows: Arrays, basis: Arrays) -> tuple[Problem, Arrays]:
-        weight = rows["weight"]
-        if "transform" not in basis:
-            alike = one_design(rows, self.spans, basis["present"])
-            present = basis["present"][: 1 if alike else None]
-            basis = {**basis, **coordinates({**rows, **alike}, self.spans, present)}
-            rows = {**rows, **alike, "weight": weight}
-        arrays, rough = self.working(rows, basis)
-        free = basis["present"] & ~basis["aliased"]
-        start = np.zeros((max(len(free), *map(len, rough.values())), len(self.terms)))
+    def problem(self, rows: RegressionRows, coordinates: Coordinates[Seen, Any]) -> Problem:
+        (data, rough), weight, free = self.working(rows), rows.weight, coordinates.roles.estimated
+        start, designs = np.zeros((count_fits((free, *rough)), len(self.terms))), []
         used = (weight > 0) if len(weight) == len(start) else np.ones_like(weight[:1])
-        for name, span in self.spans.items():
-            arrays[name] = whitened(rows[name], basis["transform"][:, span, span])
+        for x, target, span in zip(rows.covariates.matrices, rough, self.spans, strict=True):
+            designs.append(whitened(x, coordinates.transform[:, span, span]))
             # The columns are orthonormal, so these products are least-squares coefficients.
-            target = rough[name] * used / used.sum(axis=1, keepdims=True)
-            start[:, span] = (arrays[name][..., : weight.shape[1]] @ target[..., None])[..., 0]
-        shared = len(arrays["x"]) < max(len(weight), len(start))
+            target = target * used / used.sum(axis=1, keepdims=True)
+            start[:, span] = (designs[-1][..., : weight.shape[1]] @ target[..., None])[..., 0]
+        shared = len(designs[0]) < max(len(weight), len(start))
         small = len(self.terms) <= _MOST_PAIRED and weight.shape[1] <= _MOST_PAIRED_ROWS
         kernel = replace(self.kernel, in_pairs=shared and small)
-        return Problem(kernel, {**arrays, "weight": weight}, start * free, free), basis
+        return Problem(kernel, LinearRows(weight, tuple(designs), data), None, start * free, free)
 
-    def natural(
-        self, eliminated: np.ndarray, theta: np.ndarray, basis: Arrays
-    ) -> tuple[np.ndarray, np.ndarray]:
-        transform, count = basis["transform"], len(self.terms) - len(self.own_terms)
-        values = np.array(theta)
-        values[:, :count] = (transform[:, :count, :count] @ theta[:, :count, None])[..., 0]
-        return values, transform
+    def solve(
+        self,
+        rows: RegressionRows,
+        coordinates: Coordinates[Seen, Any],
+        solver: Solver,
+        start: np.ndarray | None = None,
+    ) -> Estimates[Seen]:
+        estimates = self.maximum(rows, coordinates, solver, start)
+        if len(odd := np.flatnonzero(estimates.is_flat)):
+            # A resample that lost a level is flat too, but its term runs to no limit.
+            aliased = estimates.roles.aliased.copy()
+            aliased[odd] |= self.coordinates(
+                *take_fits((rows, coordinates.support), odd)
+            ).roles.aliased
+            estimates = estimates._replace(roles=estimates.roles._replace(aliased=aliased))
+        return estimates
 
-    def predictors(self, rows: Arrays, estimates: Estimates) -> Predictors:
-        """The predictors at the estimates."""
-        values = self.natural(estimates.eliminated, estimates.theta, estimates.basis)[0]
-        linear = [(values[:, None, span] @ rows[name])[:, 0] for name, span in self.spans.items()]
-        return linear + [values[:, [self.terms.index(name)]] for name in self.own_terms]
+    def maximum(
+        self,
+        rows: RegressionRows,
+        coordinates: Coordinates,
+        solver: Solver,
+        start: np.ndarray | None,
+    ) -> Estimates[Seen]:
+        """The search itself."""
+        return super().solve(rows, coordinates, solver, start)
 
-    def statistics(self, rows: Arrays, estimates: Estimates) -> Arrays:
-        weight, predictors = rows["weight"], self.predictors(rows, estimates)
-        mean, variance = self.moments(rows, predictors)
-        squares = np.where(variance > 0, (rows["y"] - mean) ** 2 / variance, 0.0)
-        n_cells = weight.sum(axis=1)
-        return {
-            "loglik": estimates.value + np.vecdot(weight, self.log_constants(rows)),
-            "deviance": np.vecdot(weight, self.deviances(rows, predictors, mean)),
-            "pearson": np.vecdot(weight, squares),
-            "n_cells": n_cells,
-        }
+    def predictors(self, rows: RegressionRows, estimates: Estimates[Seen]) -> Predictors:
+        values, pairs = estimates.values, zip(self.spans, rows.covariates.matrices, strict=True)
+        linear = [(values[:, None, span] @ x)[:, 0] for span, x in pairs]
+        return linear + [values[:, [i]] for i in range(self.spans[-1].stop, len(self.terms))]
 
-    def residuals(self, rows: Arrays, estimates: Estimates, kind: str) -> dict[Any, np.ndarray]:
+    def statistics(self, rows: RegressionRows, estimates: Estimates[Seen]) -> Statistics:
+        weight, predictors = rows.weight, self.predictors(rows, estimates)
+        mean, variance = self.moments(rows.covariates.size, predictors)
+        squares = np.where(variance > 0, (rows.outcome - mean) ** 2 / variance, 0.0)
+        return Statistics(
+            loglik=estimates.solved.value + np.vecdot(weight, self.log_constants(rows)),
+            deviance=np.vecdot(weight, self.deviances(rows, predictors, mean)),
+            pearson=np.vecdot(weight, squares),
+            n_cells=weight.sum(axis=1),
+        )
+
+    def residuals(self, fitted: Fitted, kind: str) -> dict[Any, np.ndarray]:
+        rows = fitted.rows_for("Residuals").batch
         check_choice("kind", kind, ("deviance", "pearson", "response"))
-        predictors = self.predictors(rows, estimates)
-        mean, variance = self.moments(rows, predictors)
-        found = rows["y"] - mean
+        predictors = self.predictors(rows, fitted.estimates)
+        mean, variance = self.moments(rows.covariates.size, predictors)
+        found = rows.outcome - mean
         if kind == "pearson":
             found = np.where(variance > 0, found / np.sqrt(variance), 0.0)
         elif kind == "deviance":
             found = np.sign(found) * np.sqrt(np.maximum(self.deviances(rows, predictors, mean), 0))
         return {None: found[0]}
 
-    def quantity(self, fit: "Fit", table: Table, kind: str, **options: Any) -> Quantity:
-        check_choice("kind", kind, self.kinds)
+    def prediction(self, estimates: Estimates[Seen], table: Table, request: Request) -> Quantity:
+        if given := [
+            name for name, v in request._asdict().items() if v is not None and name != "kind"
+        ]:
+            raise DataError(f"{type(self.model).__name__} predictions take no {min(given)}=.")
+        check_choice("kind", kind := str(request.kind), self.kinds)
         sizes = self.sizes(table, f"To predict a {kind}") if self.kinds[kind] else 1.0
-        points, labels = self.points(table, fit._estimates), prediction_labels(table.index)
-        return Quantity(type(self).scaled_mean, points, labels, unscaled(self.mean_scale, sizes))
+        points, labels = self.points(table, estimates), prediction_labels(table.index)
+        return Quantity(
+            type(self).scaled_mean, points, None, labels, unscaled(self.mean_scale, sizes)
+        )
 
-    def points(self, table: Table, estimates: Estimates) -> Arrays:
-        """For each predictor an array (row, k) which, times theta, gives it for new rows."""
-        transform = estimates.basis["transform"][0]
-        matrices = self._matrices(table, estimates)
-        points = {name: matrices[name].T @ transform[span] for name, span in self.spans.items()}
-        x = np.concatenate(list(matrices.values())).T
-        null = transform[: x.shape[1], estimates.basis["aliased"][0]]
-        points["x"][undetermined(x, null, table.index)] = np.nan
-        return points
+    def points(self, table: Table, estimates: Estimates[Seen]) -> np.ndarray:
+        """The array (row, predictor, term) which, times the terms, gives new rows' predictors."""
+        x = np.zeros((len(table), len(self.spans), len(self.terms)))
+        for i, (design, seen) in enumerate(
+            zip(self.designs.values(), estimates.support, strict=True)
+        ):
+            x[:, i, self.spans[i]] = design.matrix(table, seen[0]).T
+        return x
 
     def sizes(self, table: Table, purpose: str) -> np.ndarray:
         """The sizes of new rows. Those of the fitted rows never stand in for them."""
@@ -216,58 +263,101 @@ class RegressionForm(Form):
             raise DataError(f"{purpose}, the new rows need the column {self.size!r}.")
         return table.amounts(table[self.size], self.size)
 
-    def _matrices(self, table: Table, estimates: Estimates) -> Arrays:
-        basis = estimates.basis
-        return {
-            n: design.matrix(table, basis[f"seen_{n}"][0]) for n, design in self.designs.items()
-        }
-
-    def simulator(
-        self, rows: Arrays, estimates: Estimates
-    ) -> Callable[[np.random.Generator], Arrays]:
-        predictors = self.predictors(rows, estimates)
-        return lambda rng: {"y": self.draw(rng, rows, predictors)[0].astype(np.float64)}
-
-    def rows_to_simulate(self, table: Table, estimates: Estimates) -> Arrays:
-        with warnings.catch_warnings(action="ignore", category=DataWarning):
-            unknown = np.isnan(self.points(table, estimates)["x"][:, 0])
-        table.refuse(unknown, "An aliased term has a new value", "Leave them out.")
-        return {**self._matrices(table, estimates), "size": self.sizes(table, "To simulate")}
-
-    def outcome_columns(self, rows: Arrays) -> dict[str, Any]:
-        counts = self.mean_scale != "identity"
-        return {self.outcome.column or "simulated": rows["y"].astype(int) if counts else rows["y"]}
-
-    def contains(self, fit: "Fit", smaller: "Fit") -> str | None:
-        if type(smaller._form) is not type(self):
-            return None
-        rows, inner = fit._rows("anova").rows, smaller._rows("anova").rows
-        nested = self.reaches_sizes(rows, inner) and all(
-            spans(rows[n], inner[n]) for n in self.spans
-        )
-        return "inside" if nested else None
-
-    def reaches_sizes(self, rows: Arrays, inner: Arrays) -> bool:
-        """Whether a model on `rows` can act as if it had the sizes of `inner`."""
-        return np.array_equal(rows["size"], inner["size"])
-
     def terms_sharing_columns(self, term: int) -> list[str]:
-        design = self.designs["x"]
-        reads = design.columns_read(term)
-        others = [d for name, d in self.designs.items() if name != "x"]
-        elsewhere = any(reads & set(other.terms.columns) for other in others)
+        design, *others = self.designs.values()
+        elsewhere = any(design.columns_read(term) & set(other.terms.columns) for other in others)
         return design.sharing_columns(term) + ["the inflation"] * elsewhere
 
-    def null_entries(self, estimates: Estimates, term: int) -> np.ndarray:
-        return estimates.basis["transform"][0, term, estimates.basis["aliased"][0]]
+    def simulator(self, rows: RegressionRows, estimates: Estimates[Seen]) -> Draw:
+        predictors, size = self.predictors(as_batch(rows), estimates), rows.covariates.size
+        return lambda rng: rows._replace(outcome=self.draw(rng, size, predictors)[0] * 1.0)
 
-    def check_loaded(self, estimates: Estimates) -> None:
-        super().check_loaded(estimates)
-        size = len(self.terms)
-        check_arrays(vars(estimates), "f", {"theta": (size,), "eliminated": (0,)})
-        check_arrays(estimates.basis, "f", {"transform": (size, size)})
-        levels = {f"seen_{name}": (design.n_levels,) for name, design in self.designs.items()}
-        check_arrays(estimates.basis, "b", levels)
+    def rows_to_simulate(self, table: Table, estimates: Estimates[Seen]) -> RegressionRows:
+        quantity = self.prediction(estimates, table, Request(self.default_kind))
+        if estimates.aliases.any():
+            unknown = evaluate(quantity, estimates).aliased[:, 0]
+            table.refuse(unknown, "An aliased term has a new value", "Leave them out.")
+        matrices = tuple(quantity.points[:, i, span].T for i, span in enumerate(self.spans))
+        designs = Designs(self.sizes(table, "To simulate"), matrices)
+        return Rows(np.ones(len(table)), None, np.zeros(len(table)), designs)
 
-    def state(self, fit: "Fit") -> dict[str, Any]:
-        return {name: design.state() for name, design in self.designs.items()}
+    def outcome_columns(self, outcome: np.ndarray) -> dict[str, np.ndarray]:
+        counts = self.mean_scale != "identity"
+        return {self.outcome.column or "simulated": outcome.astype(int) if counts else outcome}
+
+    def contains(self, fitted: Fitted, smaller: Fitted) -> Nesting:
+        return (
+            "inside"
+            if type(smaller.form) is type(self) and self.spans_the(fitted, smaller)
+            else None
+        )
+
+    def spans_the(self, fitted: Fitted, smaller: Fitted) -> bool:
+        """Whether this fit's designs can give the predictors of a `smaller` one."""
+        outer, inner = (fit.rows_for("anova").rows.covariates for fit in (fitted, smaller))
+        return self.reaches_sizes(outer, inner) and all(map(spans, outer.matrices, inner.matrices))
+
+    def reaches_sizes(self, outer: Designs, inner: Designs) -> bool:
+        """Whether a model on `outer` can act as if it had the sizes of `inner`."""
+        return np.array_equal(outer.size, inner.size)
+
+    def state(self, fitted: Fitted) -> dict[str, Any]:
+        return {"designs": [design.state() for design in self.designs.values()]}
+
+    @classmethod
+    def restored(cls, model: Any, state: dict[str, Any]) -> Self:
+        pairs = zip(cls.predictor_terms(model).items(), state["designs"], strict=True)
+        return cls(model, {prefix: Design.from_state(terms, own) for (prefix, terms), own in pairs})
+
+    def blank_support(self) -> Seen:
+        return tuple(np.zeros((1, design.n_levels), dtype=bool) for design in self.designs.values())
+
+
+def _outcome(model: Any) -> Expression:
+    return Expression.parse(split_formula(model.formula)[0])
+
+
+class Regression(Model):
+    """A model of the form `outcome ~ terms`, whose rows may have a size such as an exposure."""
+
+    formula: str
+    _form_type: ClassVar[type[RegressionForm]]
+
+    def __post_init__(self) -> None:
+        size, argument = self._form_type.size_of(self), self._form_type.size_argument
+        if size is not None and not isinstance(size, str):
+            raise DataError(f"{argument} takes the name of a column.")
+        if "~" not in str(self.formula):
+            raise DataError(f"Write the formula as 'outcome ~ terms', not {self.formula!r}.")
+        for kind in ("Surv(", "Counts(", "LifeTable("):
+            if self.formula.lstrip().startswith(kind):
+                raise DataError(
+                    f"{kind}...) belongs to hazard models such as PiecewiseExponential. Here the "
+                    f"left side is one column, with {argument}= beside the formula."
+                )
+        _outcome(self)
+        self._form_type.predictor_terms(self)
+
+    def _read(self, table: Table, weighting: Weighting) -> Reading:
+        form_type, outcome = self._form_type, _outcome(self)
+        size, predictors = form_type.size_of(self), form_type.predictor_terms(self)
+        needs = [outcome.gaps, *(need for terms in predictors.values() for need in terms.needs)]
+        weights = weighting.read(table, needs if size is None else [*needs, size])
+        sizes = np.ones(len(table)) if size is None else table.amounts(table[size], size)
+        y = form_type.read_outcome(table, outcome, sizes, size)
+        if table.lost and not outcome.column and np.asarray(outcome.evaluate(table)).dtype == bool:
+            refuse_losing_the_censored(table, outcome, y[None])
+        weights, y, sizes = table.compact((weights, y, sizes))
+        learned = [Design.learn_factors(terms, table) for terms in predictors.values()]
+        designs, _, seen = zip(*learned, strict=True)
+        if not designs[0].names:
+            raise DataError("The formula has no terms. For a constant alone, write 'outcome ~ 1'.")
+        # The matrices of all groups together can be many times the size of the data.
+        matrices = tuple(
+            design.fill(values, (len(table),))
+            if table.groups is None
+            else tuple(map(np.asarray, values))
+            for design, values, _ in learned
+        )
+        form = form_type(self, dict(zip(predictors, designs, strict=True)))
+        return Reading(form, Rows(*weights, y, Designs(sizes, matrices)), seen)

@@ -9,8 +9,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from jaxph._data.columns import as_numbers, plain_values
-from jaxph._data.frames import as_frame, column
+from jaxph._columns.frames import as_frame, column
+from jaxph._columns.values import as_numbers, plain_values
 from jaxph._errors import DataError, listing
 from jaxph._limits import check_limit
 from jaxph._report.plots.canvas import axes, legend, plain, style

@@ -1,0 +1,1 @@
+"""Users' tables and columns as checked arrays, and the account of the rows left out."""

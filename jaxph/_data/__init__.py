@@ -1,1 +1,0 @@
-"""Files, formulas and checks: from users' tables to arrays."""

@@ -1,6 +1,0 @@
-"""Files as people save them, read into frames."""
-
-from jaxph._data.read.hmd_pair import read_hmd
-from jaxph._data.read.table import read_table
-
-__all__ = ["read_hmd", "read_table"]

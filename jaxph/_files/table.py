@@ -1,0 +1,95 @@
+"""Reading a table from a file of any supported kind."""
+
+import os
+from collections.abc import Sequence
+
+import pandas as pd
+
+from jaxph._columns.notes import with_notes
+from jaxph._files.delimited import split_text
+from jaxph._files.encoding import as_utf8
+from jaxph._files.hmd import hmd_title, read_hmd_text
+from jaxph._files.options import Options, as_spellings
+from jaxph._files.source import format_of, naming, read_bytes, unpacked
+from jaxph._files.stata import read_stata
+from jaxph._files.stored_types import with_labels
+from jaxph._files.stray_rows import keep_data_rows
+from jaxph._files.typed_frame import typed_frame
+from jaxph._files.wonder import is_wonder, read_wonder
+
+
+def read_table(
+    path: str | os.PathLike[str],
+    *,
+    encoding: str | None = None,
+    decimal: str | None = None,
+    dates: str | None = None,
+    sheet: str | None = None,
+    header: int | None = None,
+    missing: str | float | Sequence[str | float] | None = None,
+    text: str | Sequence[str] | None = None,
+) -> pd.DataFrame:
+    """Read a CSV, TSV, Excel, Parquet, Stata, HMD or CDC WONDER file, compressed or not.
+
+    Whatever is skipped or interpreted is told in a `DataWarning` and kept in
+    `frame.attrs["notes"]`. A file that could be read in two ways raises a `DataError` that
+    names the option to give.
+
+    Args:
+        path: A local file. Its content tells the format, not its name.
+        encoding: The code page of text without a byte-order mark, such as "cp1250".
+        decimal: The decimal mark, "." or ",". The other is taken to mark thousands.
+        dates: "dmy" or "mdy", for dates such as 01/02/2024.
+        sheet: The name of a workbook's sheet.
+        header: The line that has the column names, counted from 1.
+        missing: More values that stand for missing, such as -99 or ["<5", "refused"].
+        text: Columns to keep as they are written, such as the codes 410.1 and 410.10.
+    """
+    options = Options(encoding, decimal, dates, sheet, header, *map(as_spellings, (missing, text)))
+    frame = read_numbered(path, options)
+    frame.index = pd.RangeIndex(len(frame))
+    return frame
+
+
+def read_numbered(path: str | os.PathLike[str], options: Options) -> pd.DataFrame:
+    """`read_table`, indexed by the line of a text file or a sheet, and otherwise from 1."""
+    content = read_bytes(path)
+    notes: list[str] = []
+    with naming(path):
+        frame = _read(unpacked(content), options, notes)
+    return with_notes(frame, notes)
+
+
+def numbered(frame: pd.DataFrame) -> pd.DataFrame:
+    """The frame with its rows counted from 1."""
+    return frame.set_axis(pd.RangeIndex(1, len(frame) + 1))
+
+
+def _read(content: bytes, options: Options, notes: list[str]) -> pd.DataFrame:
+    kind = format_of(content)
+    if kind == "Excel":
+        from jaxph._files.excel import split_workbook
+
+        grid = keep_data_rows(split_workbook(content, options, notes), options, notes)
+        return typed_frame(grid, options, None, notes)
+    options.refuse(f"a {kind}", "sheet")
+    if kind == "text":
+        return _read_text(as_utf8(content, options.encoding, notes), options, notes)
+    options.refuse(f"a {kind}", "header")
+    if kind == "Stata":
+        frame = read_stata(content, options.missing, notes)
+    else:
+        from jaxph._files.parquet import read_parquet
+
+        frame = read_parquet(content, options.missing, notes)
+    return numbered(with_labels(frame, options.text))
+
+
+def _read_text(content: bytes, options: Options, notes: list[str]) -> pd.DataFrame:
+    if title := hmd_title(content):
+        options.refuse("an HMD", "header", "missing", "text")
+        return numbered(read_hmd_text(content, title, notes))
+    if is_wonder(content):
+        return read_wonder(content, options, notes)
+    grid, separator = split_text(content, options.header, notes)
+    return typed_frame(keep_data_rows(grid, options, notes), options, separator, notes)

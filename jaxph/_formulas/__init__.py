@@ -1,0 +1,1 @@
+"""Formulas: their expressions, terms, designs and outcomes."""

@@ -1,0 +1,1 @@
+"""What follows from any model's hazards: curves, quantiles, life tables, draws and figures."""

@@ -1,0 +1,195 @@
+"""What a form may do beyond being fitted. It derives from each that it offers.
+
+`estimates` are those of one fit. `Fitted.able` asks for an ability, and refuses in words.
+"""
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Sequence
+from concurrent.futures import Executor
+from typing import Any, Literal, NamedTuple, Self
+
+import numpy as np
+import pandas as pd
+
+from jaxph._columns.table import Table
+from jaxph._inference.estimates import Estimates
+from jaxph._inference.fitted import Fitted
+from jaxph._inference.predictions import Quantity
+from jaxph._inference.sample import Rows
+
+Draw = Callable[[np.random.Generator], Rows[Any, Any]]
+Figure = Callable[[Any], Any]  # draws on the axes given, or on new ones for None
+Nesting = Literal["inside", "boundary"] | None
+
+
+class Request(NamedTuple):
+    """The arguments of `predict`. None stands for the model's default."""
+
+    kind: str | None = None
+    times: Any = None
+    start: Any = None
+    without: Any = None
+
+
+class Averaging(NamedTuple):
+    """The arguments of `standardized_rates`."""
+
+    strata: Sequence[str]
+    standard: Any
+    by: Sequence[str]
+    ages: Any
+    per: float
+    average: str
+
+
+class QResampling(NamedTuple):
+    """The arguments of `q_test`."""
+
+    n: int
+    seed: int
+    refit: bool
+    resample: str
+    wild: bool
+    level: float
+    executor: Executor | None
+    progress: bool | None
+
+
+class Predicts(ABC):
+    default_kind: str
+
+    @abstractmethod
+    def prediction(self, estimates: Estimates[Any], table: Table, request: Request) -> Quantity:
+        """What is asked for, at the rows of `table`."""
+
+    @abstractmethod
+    def residuals(self, fitted: Fitted, kind: str) -> dict[Any, np.ndarray]:
+        """An array for each cause, or one under the key None."""
+
+    @abstractmethod
+    def terms_sharing_columns(self, term: int) -> list[str]:
+        """The other terms that change with the data columns behind `term`."""
+
+
+class Simulates(ABC):
+    @abstractmethod
+    def simulator(self, rows: Rows[Any, Any], estimates: Estimates[Any]) -> Draw:
+        """A function that gives `rows` a new outcome, and a weight of 0 where they drop out."""
+
+    @abstractmethod
+    def rows_to_simulate(self, table: Table, estimates: Estimates[Any]) -> Rows[Any, Any]:
+        """New rows, whose events need not be there."""
+
+    @abstractmethod
+    def outcome_columns(self, outcome: Any) -> dict[str, np.ndarray]:
+        """The columns of a frame that hold a drawn outcome."""
+
+
+class Nests(ABC):
+    @abstractmethod
+    def contains(self, fitted: Fitted, smaller: Fitted) -> Nesting:
+        """How `smaller`, a fit to the same outcome, lies in this one."""
+
+
+class Saves(ABC):
+    @abstractmethod
+    def state(self, fitted: Fitted) -> dict[str, Any]:
+        """What the form learned from the data, as JSON values and arrays."""
+
+    @classmethod
+    @abstractmethod
+    def restored(cls, model: Any, state: dict[str, Any]) -> Self:
+        """The form of `model` that has this `state`."""
+
+    @abstractmethod
+    def blank_support(self) -> Any:
+        """A support for one fit, whose shapes and types a loaded one must have."""
+
+    def saved_arguments(self, arguments: dict[str, Any]) -> dict[str, Any]:
+        """The model's arguments as JSON values."""
+        return arguments
+
+    @classmethod
+    def loaded_arguments(cls, saved: dict[str, Any]) -> dict[str, Any]:
+        """The inverse of `saved_arguments`."""
+        return saved
+
+
+class Plots(ABC):
+    @abstractmethod
+    def figure_kinds(self, fitted: Fitted, for_new_rows: bool) -> list[str]:
+        """What can be drawn, the default first."""
+
+    @abstractmethod
+    def figure(self, fitted: Fitted, kind: str, new: Any) -> Figure:
+        """One of these, for the fitted rows or for `new` ones."""
+
+
+class Profiles(ABC):
+    @abstractmethod
+    def profile(self, fitted: Fitted, term: int, level: float) -> tuple[float, float] | None:
+        """A term's profile interval; None where the engine's search applies."""
+
+
+class Scores(ABC):
+    @abstractmethod
+    def scores(self, rows: Rows[Any, Any], estimates: Estimates[Any]) -> tuple[Any, Any] | None:
+        """For a batch, the unweighted scores (fit, k, row) that pass through the terms which were
+        not eliminated, and for each fit those of the others as a sparse matrix (row, m).
+        """
+
+
+class Packs(ABC):
+    @abstractmethod
+    def unpacked(self, rows: Rows[Any, Any]) -> Rows[Any, Any]:
+        """A batch of groups' rows, complete, where they were read in a smaller form."""
+
+
+class WrapsCode(ABC):
+    """The likelihood is a user's function."""
+
+    @abstractmethod
+    def as_argument(self, terms: dict[str, Any]) -> Any:
+        """The terms' values as that function receives them."""
+
+    @abstractmethod
+    def check_unchanged(self, fitted: Fitted) -> None:
+        """Raise if a new fit would no longer be of the same model."""
+
+
+class HasBaseline(ABC):
+    """The baseline hazard is a step function, which may be shifted in time."""
+
+    breaks: list[float]
+
+    @abstractmethod
+    def baseline(self, fitted: Fitted, level: float) -> pd.DataFrame: ...
+
+    @abstractmethod
+    def shifts(self, fitted: Fitted, level: float) -> pd.DataFrame | None: ...
+
+    @abstractmethod
+    def shift_profile(self, fitted: Fitted) -> pd.DataFrame: ...
+
+    @abstractmethod
+    def relative_risks(self, fitted: Fitted, table: Table, level: float) -> pd.DataFrame: ...
+
+
+class HasRates(ABC):
+    @abstractmethod
+    def rate_changes(self, estimates: Estimates[Any], table: Table, time: str) -> Quantity: ...
+
+    @abstractmethod
+    def averaged_rates(
+        self, estimates: Estimates[Any], table: Table, how: Averaging
+    ) -> Quantity: ...
+
+
+class TestsOverdispersion(ABC):
+    @abstractmethod
+    def overdispersion_test(self, fitted: Fitted) -> pd.Series: ...
+
+
+class TestsQ(ABC):
+    @abstractmethod
+    def q_test(self, fitted: Fitted, how: QResampling) -> Any: ...

@@ -1,0 +1,238 @@
+"""Predictions: JAX functions of the terms, with intervals by the delta method."""
+
+from collections.abc import Callable, Iterator, Mapping
+from dataclasses import dataclass
+from functools import partial
+from typing import Any, Generic, NamedTuple, TypeVar
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pandas as pd
+from jax import Array
+
+from jaxph import _limits
+from jaxph._columns.frames import name_rows
+from jaxph._columns.notes import warn
+from jaxph._inference.estimates import Estimates
+from jaxph._inference.fitted import limits, vanishes
+from jaxph._inference.scales import SCALES, critical_value, most_events
+from jaxph._limits import check_limit
+from jaxph._records import map_arrays
+from jaxph._solvers.compiling import Tuned
+from jaxph._solvers.settings import own_settings
+
+Point = TypeVar("Point")
+Shared = TypeVar("Shared")
+
+_SMALL_BATCH, _LARGE_BATCH = 64, 2048
+# So few events that a prediction is linear in them, even over an open interval.
+_FEW_EVENTS = 1e-150
+NO_SPREAD = "rows that are fitted exactly, or lie in one cluster, show a sandwich no spread"
+
+
+class Output(NamedTuple):
+    """One result of a quantity: the scale of its interval, and a monotone map applied after."""
+
+    scale: str = "log"
+    then: Callable[[np.ndarray], np.ndarray] = np.asarray
+
+
+class Subsets(NamedTuple):
+    """Where each point needs only some of the terms, as those of its own stratum."""
+
+    terms: np.ndarray  # (subset, any)
+    of_point: np.ndarray
+
+
+@dataclass(frozen=True)
+class Quantity(Generic[Point, Shared]):
+    """Something to predict at several points.
+
+    `function(terms, point, shared)` is hashable, and gives one number for each of `outputs`.
+    `points` is a record with the point as first axis, and `labels` has a row for each.
+    """
+
+    function: Callable[[Array, Point, Shared], Array]
+    points: Point
+    shared: Shared
+    labels: pd.DataFrame
+    outputs: Mapping[str, Output]
+    subsets: Subsets | None = None
+    # Why the function may give NaN, and the points that have no result by definition.
+    gap_note: str | None = None
+    void: np.ndarray | None = None
+
+    def batches(self, n_terms: int) -> Iterator[tuple[np.ndarray, np.ndarray, Point]]:
+        """The terms needed, the points' positions, and the points padded to a usual size."""
+        if self.subsets is None:
+            members, terms = {0: np.arange(len(self.labels))}, np.arange(n_terms)[None]
+        else:
+            terms, subset = self.subsets
+            members = pd.Series(subset).groupby(subset).indices
+        for key, positions in members.items():
+            size = _SMALL_BATCH if len(positions) <= 16 * _SMALL_BATCH else _LARGE_BATCH
+            for first in range(0, len(positions), size):
+                part = positions[first : first + size]
+                padded = np.resize(part, size)
+                yield terms[key], part, map_arrays(lambda v, at=padded: v[at], self.points)
+
+
+class Evaluated(NamedTuple):
+    """Arrays (point, output)."""
+
+    values: np.ndarray
+    errors: np.ndarray  # on each output's scale
+    ends: np.ndarray  # 0, or where separation takes the value on its scale: ±inf, or NaN
+    aliased: np.ndarray
+    unmeasured: np.ndarray  # where a sandwich shows no spread
+    # How far one event, expected in a term that had none, could move the value each way.
+    down: np.ndarray
+    up: np.ndarray
+
+
+def cross(**sizes: int) -> list[np.ndarray]:
+    """The positions along each axis of every combination, the last axis varying fastest."""
+    total = np.prod(list(sizes.values()), dtype=np.float64)
+    check_limit(total, _limits.PREDICTIONS, "Predictions", "Ask for fewer rows or times at once.")
+    return list(np.indices(tuple(sizes.values())).reshape(len(sizes), -1))
+
+
+def prediction_labels(row: pd.Index, time: Any = np.nan, cause: Any = None) -> pd.DataFrame:
+    """The first columns of every prediction."""
+    rows = list(row) if row.nlevels > 1 else row
+    return pd.DataFrame({"row": rows, "time": time, "cause": cause})
+
+
+def with_intervals(
+    quantity: Quantity[Any, Any], estimates: Estimates[Any], level: float
+) -> pd.DataFrame:
+    """The labels, then each output with its limits: `lower`, or `<output>_lower` if several."""
+    reach, frame = critical_value(level, estimates.student_df), quantity.labels.copy()
+    found = evaluate(quantity, estimates)
+    asked = (
+        np.ones((len(frame), 1), dtype=bool) if quantity.void is None else ~quantity.void[:, None]
+    )
+    if quantity.gap_note and (np.isnan(found.values) & asked).any():
+        warn(quantity.gap_note)
+    if len(aliased := np.flatnonzero((found.aliased & asked).any(axis=1))):
+        rows = pd.Index(frame.get("row", frame.index)).take(aliased).unique()
+        warn(
+            f"The result for {name_rows(rows, np.ones(len(rows), dtype=bool))} is NaN: it depends "
+            "on an aliased term, of which the fitted rows say nothing."
+        )
+    if found.unmeasured.any():
+        warn(f"Some limits are NaN: {NO_SPREAD}.")
+    for i, (name, output) in enumerate(quantity.outputs.items()):
+        one = Evaluated(*(values[:, i] for values in found))
+        columns = np.where(
+            one.aliased | ~asked[:, 0], np.nan, _limits_of(one, output, reach, level)
+        )
+        prefix = "" if name == "estimate" else f"{name}_"
+        frame[name], frame[f"{prefix}lower"], frame[f"{prefix}upper"] = columns
+    return frame
+
+
+@np.errstate(all="ignore")
+def _limits_of(found: Evaluated, output: Output, reach: float, level: float) -> list[np.ndarray]:
+    scale, value, end = SCALES[output.scale], found.values, found.ends
+    line = scale.to_line(value)
+    # A value on the edge of its scale, such as a hazard of 0, has no spread.
+    spread = np.where(np.isinf(line), 0.0, reach * np.where(found.unmeasured, np.nan, found.errors))
+    lower, upper = scale.from_line(line - spread), scale.from_line(line + spread)
+    # These agree with the moves to first order, and stay in range.
+    down, up = most_events(level) * found.down, most_events(level) * found.up
+    high = value + up if output.scale == "log" else value - (1 - value) * np.expm1(up / (value - 1))
+    lower = np.where(
+        (spread == 0) & (down != 0) & (value != 0), value * np.exp(-down / value), lower
+    )
+    upper = np.where((spread == 0) & (up != 0), high, upper)
+    value = np.where(end == 0, value, scale.from_line(end))
+    lower = np.where(end == 0, lower, np.where(end < 0, value, np.nan))
+    upper = np.where(end == 0, upper, np.where(end > 0, value, np.nan))
+    value, lower, upper = map(output.then, (value, lower, upper))
+    falls = output.then(np.full(len(value), 0.25)) > output.then(np.full(len(value), 0.5))
+    return [value, np.where(falls, upper, lower), np.where(falls, lower, upper)]
+
+
+@np.errstate(all="ignore")
+def evaluate(quantity: Quantity[Any, Any], estimates: Estimates[Any]) -> Evaluated:
+    """A quantity at one fit's estimates, with all that its intervals need."""
+    shape, terms = (len(quantity.labels), len(quantity.outputs)), estimates.values[0]
+    values, errors, ends, down, up = np.zeros((5, *shape))
+    aliased, unmeasured = np.zeros((2, *shape), dtype=bool)
+    scales = [SCALES[output.scale] for output in quantity.outputs.values()]
+    one_event = np.full(len(terms), np.inf)
+    if estimates.one_event is not None:
+        one_event[: estimates.one_event.shape[1]] = estimates.one_event[0]
+    empty = (terms == -np.inf) & estimates.roles.present[0] & (one_event != np.inf)
+
+    def at(chosen: np.ndarray, points: Any, count: int) -> list[np.ndarray]:
+        with own_settings():
+            found = values_and_slopes(quantity.function, chosen, points, quantity.shared)
+        return [np.asarray(array)[:count] for array in found]
+
+    def left_open(slopes: np.ndarray, subset: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Whether the slopes lean on aliased terms, and the ends that flat directions give."""
+        slopes, null = np.nan_to_num(slopes, posinf=0, neginf=0), estimates.aliases[0, subset]
+        leans = np.abs(slopes @ null) > 1e-6 * (1e-2 + np.abs(slopes) @ np.abs(null))
+        if not estimates.flat.any():
+            return leans.any(axis=-1), np.zeros(slopes.shape[:-1])
+        along = slopes @ estimates.slopes[0, subset]
+        loose, limit = limits(along, estimates.flat[0], estimates.drift[0], 1e-3)
+        return leans.any(axis=-1), np.where(loose, limit, 0.0)
+
+    for subset, part, points in quantity.batches(len(terms)):
+        values[part], slopes = at(terms[subset], points, len(part))
+        stretch = [s.slope(s.to_line(values[part, i])) for i, s in enumerate(scales)]
+        slopes = slopes / np.stack(stretch, axis=1)[..., None]
+        aliased[part], ends[part] = left_open(slopes, subset)
+        usual, errors[part] = (
+            np.sqrt(np.maximum(factors.of_sums(estimates.slopes, subset, slopes), 0))
+            if factors
+            else np.zeros(())
+            for factors in (estimates.model_based, estimates.covariance)
+        )
+        unmeasured[part] = vanishes(errors[part], usual)
+        if (here := empty[subset]).any() and not (errors[part] > 0).all():
+            nudged = np.nan_to_num(one_event[subset], posinf=0) + np.log(_FEW_EVENTS)
+            slopes = at(np.where(here, nudged, terms[subset]), points, len(part))[1] / _FEW_EVENTS
+            falls, rises = -slopes[..., here].min(axis=-1), slopes[..., here].max(axis=-1)
+            leans, end = left_open(slopes / np.maximum(falls, rises)[..., None], subset)
+            unknown = leans | (end != 0) | slopes[..., here & np.isnan(one_event[subset])].any(-1)
+            for result, move in ((down, falls), (up, rises)):
+                result[part] = np.where(move > 0, np.where(unknown, np.nan, move), 0.0)
+    ends[np.isnan(values)] = 0.0
+    return Evaluated(values, errors, ends, aliased, unmeasured, down, up)
+
+
+def values_at(quantity: Quantity[Any, Any], terms: np.ndarray) -> np.ndarray:
+    """The first output (replicate, point) at each row of `terms`."""
+    values = np.empty((len(terms), len(quantity.labels)))
+    for subset, part, points in quantity.batches(terms.shape[1]):
+        for first in range(0, len(terms), _SMALL_BATCH):
+            chosen = np.arange(first, min(first + _SMALL_BATCH, len(terms)))
+            batch = terms[np.resize(chosen, _SMALL_BATCH)][:, subset]
+            with own_settings():
+                found = _values(quantity.function, batch, points, quantity.shared)
+            values[np.ix_(chosen, part)] = np.asarray(found)[: len(chosen), : len(part), 0]
+    with np.errstate(all="ignore"):
+        return next(iter(quantity.outputs.values())).then(values)
+
+
+@partial(Tuned, n_static=1)
+def values_and_slopes(function: Any, terms: Array, points: Any, shared: Any) -> tuple[Array, Array]:
+    """Each point's outputs, and their gradients."""
+
+    def twice(terms: Array, point: Any) -> tuple[Array, Array]:
+        return (jnp.atleast_1d(function(terms, point, shared)),) * 2
+
+    return jax.vmap(jax.jacrev(twice, has_aux=True), (None, 0))(terms, points)[::-1]
+
+
+@partial(Tuned, n_static=1)
+def _values(function: Any, terms: Array, points: Any, shared: Any) -> Array:
+    def one(terms: Array, point: Any) -> Array:
+        return jnp.atleast_1d(function(terms, point, shared))
+
+    return jax.vmap(jax.vmap(one, (None, 0)), (0, None))(terms, points)

@@ -1,0 +1,348 @@
+"""Fitting one law: from the rows to the search, and from its ends to terms and statistics."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from jaxph._formulas.design import Design
+from jaxph._inference.diagnose import diagnose
+from jaxph._inference.estimates import Coordinates, Estimates, Roles, Statistics
+from jaxph._inference.form import unlike
+from jaxph._inference.scales import SCALES, from_line
+from jaxph._models.parametric import limits
+from jaxph._models.parametric.parametrization import (
+    Anchoring,
+    LawKernel,
+    LawRows,
+    Parametrization,
+    height_and_rise,
+    increments,
+    terms_and_slopes,
+)
+from jaxph._models.parametric.search import starts
+from jaxph._models.parametric.search.descent import descend
+from jaxph._models.parametric.search.information import STAY
+from jaxph._models.parametric.search.layout import HEIGHT, RISE, Recipe
+from jaxph._models.parametric.search.scoring import Effort
+from jaxph._models.parametric.search.series import Gauges
+from jaxph._models.parametric.search.space import Space
+from jaxph._models.parametric.search.starts import FINE, Found
+from jaxph._models.parametric.stack import ObservedRows, Scaling, Stack, events_and_sizes, measured
+from jaxph._solvers.adam import Adam
+from jaxph._solvers.kernel import Eliminated, Quadratic
+from jaxph._solvers.maximize import Solver, maximize
+from jaxph._solvers.newton import Newton
+from jaxph._solvers.problem import Problem, Solution, Stop, map_fits
+from jaxph._solvers.shapes import pad_rows, padded_size
+from jaxph.laws._parameters import Scales
+
+# A step of scoring costs about a tenth of one of Newton's method, and a long ridge takes many.
+_STEPS_PER_NEWTON_STEP = 10
+
+
+class Spanned(NamedTuple):
+    """What each fit's rows cover, and the limits that it reached."""
+
+    levels: np.ndarray  # (fit, level)
+    ages: np.ndarray  # (fit, 2): the first and the last
+    last_dies: np.ndarray  # (fit,): whether a record has its event at the last age
+    sides: np.ndarray  # (fit, term): -1 or 1 where its coordinate lies on a bound
+
+    @classmethod
+    def of(cls, levels: np.ndarray, n_terms: int) -> "Spanned":
+        """Before the rows are measured."""
+        return cls(
+            levels, np.zeros((1, 2)), np.zeros(1, dtype=bool), np.zeros((1, n_terms), dtype=int)
+        )
+
+
+LawCoordinates = Coordinates[Spanned, Scaling]
+
+
+def effort_of(solver: Solver) -> Effort:
+    if not isinstance(solver, Newton):
+        return FINE
+    steps = _STEPS_PER_NEWTON_STEP * int(solver.max_steps)
+    return FINE._replace(tolerance=float(solver.tolerance), max_steps=steps)
+
+
+@dataclass(frozen=True, eq=False)
+class Estimator:
+    """The terms are the law's own parameters, then the design's columns after its intercept.
+
+    `criterion` is "q", or else the kind of rows: "records", "counts" or "life_table".
+    """
+
+    law: Parametrization
+    design: Design
+    criterion: str
+    fixed: Mapping[str, float]
+    start: Mapping[str, float]
+    # The laws that this one was compared with. Refits then reuse the program compiled for them.
+    beside: tuple[Recipe, ...] = ()
+
+    @cached_property
+    def names(self) -> list[str]:
+        return [*self.law.slots, *unlike(self.design.names[1:], list(self.law.slots))]
+
+    @cached_property
+    def scales(self) -> list[str]:
+        return self.law.scales + ["identity"] * self.law.n_covariates
+
+    @cached_property
+    def n_own(self) -> int:
+        return len(self.law.slots)
+
+    @cached_property
+    def positions(self) -> list[int]:
+        """Where the search holds each term's coordinate."""
+        return self.law.layout_with(self.beside).positions(self.law.recipe)
+
+    def space(self, gauges: Gauges) -> Space:
+        return Space(self.law.layout_with(self.beside), self.law.recipe, gauges, self.fixed)
+
+    def coordinates(
+        self, rows: ObservedRows, support: Spanned, scaling: Scaling | None = None
+    ) -> LawCoordinates:
+        """`scaling` is that of another law, for the same rows and covariates."""
+        present, effects = self.design.present(support.levels)[:, 1:], self.names[self.n_own :]
+        held = {i: self.fixed[term] for i, term in enumerate(effects) if term in self.fixed}
+        scaling = scaling or measured(rows, present, self.law.infant, held)
+        used, last = rows.weight > 0, scaling.gauges.last_age
+        ages = np.column_stack([np.where(used, rows.outcome.start, np.inf).min(axis=1), last])
+        dies = (used & (rows.outcome.end == last[:, None]) & (rows.outcome.events[:, 0] > 0)).any(
+            axis=1
+        )
+        support = Spanned.of(support.levels, len(self.names))._replace(ages=ages, last_dies=dies)
+        return self.coordinates_of(support, scaling)
+
+    def coordinates_of(self, support: Spanned, scaling: Scaling) -> LawCoordinates:
+        own, present = [(0, 0), (self.n_own, 0)], self.design.present(support.levels)[:, 1:]
+        fixed = np.array([[term in self.fixed for term in self.names]])
+        roles = Roles(
+            np.pad(present, own, constant_values=True),
+            np.pad(scaling.aliased, own),
+            fixed,
+            ~(fixed | True),
+        )
+        aliases = np.pad(scaling.null[:, 1:], [*own, (0, 0)])
+        aliases[:, self.positions.index(HEIGHT)] = scaling.null[:, 0]
+        return Coordinates(roles, np.zeros((1, len(self.names), 0)), aliases, support, scaling)
+
+    def anchoring(self, scaling: Scaling) -> Anchoring:
+        space = self.space(scaling.gauges)
+        by_term = (values[:, self.positions] for values in (space.frame.fixed, *space.bounds))
+        return Anchoring(scaling.gauges.anchors, space.frame.scales, scaling.coding, *by_term)
+
+    def terms_at(self, theta: np.ndarray, scaling: Scaling) -> tuple[np.ndarray, np.ndarray]:
+        return map_fits(terms_and_slopes, self.law, (theta, self.anchoring(scaling)), brief=True)
+
+    def problem(self, rows: ObservedRows, scaling: Scaling) -> Problem:
+        q = Stack(rows, scaling).q_rows() if self.criterion == "q" else ()
+        spans, anchoring = rows.outcome, self.anchoring(scaling)
+        data = LawRows(
+            rows.weight, spans.start, spans.end, rows.covariates.x, *events_and_sizes(spans), q
+        )
+        start, free = (
+            self.space(scaling.gauges).centre[:, self.positions],
+            np.less(anchoring.lower, anchoring.upper),
+        )
+        return Problem(LawKernel(self.law, self.criterion), data, anchoring, start, free)
+
+    def increments(self, rows: ObservedRows, terms: np.ndarray) -> np.ndarray:
+        """Each row's fitted rate times its width (fit, row)."""
+        data, count = (
+            LawRows(rows.weight, rows.outcome.start, rows.outcome.end, rows.covariates.x),
+            rows.weight.shape[1],
+        )
+        return map_fits(
+            increments, self.law, (pad_rows(data, padded_size(count)), terms), brief=True
+        )[:, :count]
+
+    def solve(
+        self,
+        rows: ObservedRows,
+        coordinates: LawCoordinates,
+        solver: Solver,
+        start: np.ndarray | None = None,
+    ) -> Estimates[Spanned]:
+        scaling, effort = coordinates.scaling, effort_of(solver)
+        stack = Stack(rows, scaling)
+        if start is not None:
+            return self.by_term(*self.diagnosed(self._refitted(stack, start, effort), coordinates))
+        found = search_laws([self], stack, effort)[0]
+        if self.start or isinstance(solver, Adam):
+            problem = self.problem(rows, scaling)
+            theta = (
+                self._given_start(found.best.x[:, self.positions], scaling)
+                if self.start
+                else problem.start
+            )
+            if isinstance(solver, Adam):
+                theta = maximize(replace(solver, finish=False), replace(problem, start=theta)).theta
+            found = self.improved(stack, found, theta, effort)
+        estimates = self.by_term(*self.diagnosed(found, coordinates))
+        return estimates._replace(statistics=self.criteria(stack, found, estimates.roles))
+
+    def improved(self, stack: Stack, found: Found, theta: np.ndarray, effort: Effort) -> Found:
+        """`found`, or what the start `theta` leads to if that is lower."""
+        space, series = found.space, stack.series(self.criterion)
+        rough = starts.best_from(space, series, [found.best.x, self.placed(space, theta)], effort)
+        further = starts.settle(space, series, rough, effort)
+        return further._replace(lowest=np.fmin(further.lowest, found.lowest))
+
+    def placed(self, space: Space, theta: np.ndarray) -> np.ndarray:
+        """Coordinates by term, in the places that the space gives them."""
+        x = space.centre.copy()
+        x[:, self.positions] = theta
+        return np.clip(x, *space.bounds)
+
+    def diagnosed(
+        self, found: Found, coordinates: LawCoordinates
+    ) -> tuple[Estimates[Spanned], np.ndarray]:
+        """The engine's diagnosis, still in the coordinates, and their expected information."""
+        space, best, verdict, at = found.space, found.best, found.verdict, self.positions
+        theta, information = best.x[:, at], verdict.information[:, at][..., at]
+        scale, (count, size) = np.einsum("fii->fi", information), theta.shape
+        nothing: Any = (np.zeros(shape) for shape in ((count, 0), (count, 0), (count, 0, size)))
+        parts: Any = (
+            -found.lowest,
+            -best.gradient[:, at],
+            information,
+            best.loss,
+            scale,
+            Eliminated(*nothing),
+        )
+        quadratic, steps = Quadratic(*parts), best.steps.astype(np.int32)
+        first = information, np.ones_like(scale)
+        solution = Solution(
+            theta, verdict.step[:, at], quadratic, *first, np.ones(count, bool), verdict.stop, steps
+        )
+        sides = space.sides(best.x)[:, at]
+        coordinates = coordinates._replace(support=coordinates.support._replace(sides=sides))
+        # Only a covariate's effect can run to infinity: the other coordinates are bounded.
+        origin, free = theta * (np.arange(size) < self.n_own), space.inside(best.x)[:, at]
+        estimates = diagnose(
+            solution, free, origin, coordinates, lambda x, _: (x, np.eye(size)[None])
+        )
+        return estimates.on_limit(np.any(sides, axis=1)), best.curvature[:, at][..., at]
+
+    def by_term(self, estimates: Estimates[Spanned], curvature: np.ndarray) -> Estimates[Spanned]:
+        """What `diagnosed` gave, as terms. This compiles, so a comparison leaves it until asked."""
+        theta, _, coordinates = estimates.solved
+        (values, slopes), sides = self.terms_at(theta, coordinates.scaling), estimates.support.sides
+        anchoring = self.anchoring(coordinates.scaling)
+        free = (sides == 0) & np.less(anchoring.lower, anchoring.upper)
+        slopes = np.nan_to_num(slopes, posinf=0, neginf=0)
+        limiting = limits.running_off(theta, sides, free, curvature, values, slopes, self.scales)
+        limiting = (sides != 0) | (
+            free & (limiting | self.is_unbounded(estimates.support)[:, None])
+        )
+        return estimates._replace(
+            values=values, slopes=slopes, roles=estimates.roles._replace(limiting=limiting)
+        )
+
+    def is_unbounded(self, support: Spanned) -> np.ndarray:
+        """Which fits end where the likelihood of records rises for ever."""
+        horizon = [slot.domain.is_horizon for slot in self.law.slots.values()]
+        at_last_age = ((support.sides[:, : self.n_own] > 0) & horizon).any(axis=1)
+        return at_last_age & support.last_dies & (self.criterion == "records")
+
+    def criteria(self, stack: Stack, found: Found, roles: Roles) -> Statistics:
+        """The statistics that need no fitted values."""
+        rows = stack.rows
+        known = Statistics(events=(rows.weight * rows.outcome.events[:, 0]).sum(axis=1))
+        if self.criterion == "records":
+            known = known._replace(loglik=-found.lowest)
+        elif self.criterion != "q":
+            by_row, by_point = stack.saturated
+            loglik = by_point - found.lowest
+            known = known._replace(
+                loglik=loglik, deviance=2 * (by_row - loglik), n_cells=rows.weight.sum(axis=1)
+            )
+        if rows.covariates.period is None:
+            return known
+        loss, df = found.lowest, stack.n_varying - roles.estimated.sum(axis=1)
+        if self.criterion != "q":
+            loss = descend(
+                found.space, stack.series("q"), found.best.x, np.arange(len(df)), STAY
+            ).loss
+        q = np.where(df > 0, 2 * loss / np.maximum(df, 1), np.nan)
+        if self.criterion != "q":
+            return known._replace(q=q)
+        # Weights estimated from Y periods raise the variance by (Y - 3) / (Y - 5).
+        periods = np.array([max(own.draws.sum(axis=0).max(), 6) for own in stack.periods])
+        return known._replace(
+            q=q, n_cells=stack.n_varying, dispersion=q * (periods - 3) / (periods - 5)
+        )
+
+    def with_effects(
+        self, theta: np.ndarray, coefficients: np.ndarray, scaling: Scaling
+    ) -> np.ndarray:
+        """`theta`, with the coordinates that give the covariates these `coefficients`."""
+        slopes = self.terms_at(theta, scaling)[1][:, self.n_own :, self.n_own :]
+        return np.hstack([theta[:, : self.n_own], _solved(slopes, coefficients)])
+
+    def _refitted(self, stack: Stack, theta: np.ndarray, effort: Effort) -> Found:
+        """The optima near `theta` or, where none is reached, those of the whole search."""
+        space, series = self.space(stack.gauges), stack.series(self.criterion)
+        rough = starts.best_from(space, series, [self.placed(space, theta)], effort)
+        found = starts.or_interior(
+            space, series, starts.settle(space, series, rough, effort), effort
+        )
+        if len(lost := np.flatnonzero(found.verdict.stop != Stop.STATIONARY)):
+            again = starts.search(
+                space.layout, [space.recipe], series.take(lost), self.fixed, effort
+            )
+            found.overwrite(lost, again[space.recipe])
+        return found
+
+    @np.errstate(all="ignore")
+    def _given_start(self, theta: np.ndarray, scaling: Scaling) -> np.ndarray:
+        """The coordinates of the law at `theta`, with the terms of `start` in place of its own."""
+        slots, line, start = (
+            list(self.law.slots.values()),
+            self.terms_at(theta, scaling)[0],
+            theta.copy(),
+        )
+        for term, value in ((self.names.index(name), value) for name, value in self.start.items()):
+            line[:, term] = SCALES[self.scales[term]].to_line(np.array(value))
+        values, coefficients, centred = (
+            from_line(self.scales, line),
+            line[:, self.n_own :],
+            line.copy(),
+        )
+        coded = _solved(scaling.coding[:, 1:], coefficients)
+        centred[:, self.positions.index(HEIGHT)] -= (scaling.coding[:, 0] * coded).sum(axis=1)
+        anchored = map_fits(
+            height_and_rise, self.law, (centred, scaling.gauges.anchors), brief=True
+        )
+        for i, slot in enumerate(slots):
+            part = {
+                other.field: values[:, j]
+                for j, other in enumerate(slots)
+                if other.part is slot.part
+            }
+            if slot.position in (HEIGHT, RISE):
+                start[:, i] = anchored[:, slot.position]
+            else:
+                start[:, i] = slot.domain.coordinate(
+                    values[:, i], part, Scales(*scaling.gauges.scales.T)
+                )
+        return self.with_effects(np.where(np.isnan(start), theta, start), coefficients, scaling)
+
+
+def search_laws(laws: Sequence[Estimator], stack: Stack, effort: Effort) -> list[Found]:
+    """The optimum of each of some laws that are `beside` each other."""
+    first, recipes = laws[0], [each.law.recipe for each in laws]
+    layout = first.law.layout_with(first.beside)
+    found = starts.search(layout, recipes, stack.series(first.criterion), first.fixed, effort)
+    return [found[recipe] for recipe in recipes]
+
+
+def _solved(transform: np.ndarray, coefficients: np.ndarray) -> np.ndarray:
+    unused = (np.einsum("fii->fi", transform) == 0)[:, None] * np.eye(transform.shape[1])
+    return np.linalg.solve(transform + unused, coefficients[..., None])[..., 0]

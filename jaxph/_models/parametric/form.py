@@ -1,0 +1,224 @@
+"""A parametric law as the engine sees it."""
+
+from collections.abc import Sequence
+from typing import Any, Self
+
+import numpy as np
+from jax import Array
+
+from jaxph import _limits
+from jaxph._columns.table import Table
+from jaxph._errors import DataError, find_term, listing
+from jaxph._formulas.design import Design
+from jaxph._formulas.outcomes import FollowUp, hazard_formula
+from jaxph._hazards.form import HazardForm
+from jaxph._hazards.lifetimes import Lifetime
+from jaxph._hazards.subjects import Clock, Span, Statistic, Subjects
+from jaxph._inference import abilities
+from jaxph._inference.abilities import Figure, Nesting, QResampling
+from jaxph._inference.counts import table_statistics
+from jaxph._inference.estimates import Estimates, Statistics
+from jaxph._inference.fitted import Fitted
+from jaxph._inference.form import TermList, unlike
+from jaxph._limits import check_limit
+from jaxph._models.parametric import choices, limits, mortality
+from jaxph._models.parametric.estimation import Estimator, LawCoordinates, Spanned
+from jaxph._models.parametric.nesting import nesting
+from jaxph._models.parametric.parametrization import Competing, Parametrization
+from jaxph._models.parametric.profile import profile_interval
+from jaxph._models.parametric.q_test import QTest, q_test
+from jaxph._models.parametric.search.layout import Recipe
+from jaxph._models.parametric.search.survivors import ages_within, rate_times_width
+from jaxph._models.parametric.stack import ObservedRows, Scaling, Traits, events_and_sizes
+from jaxph._solvers.maximize import Solver
+from jaxph._solvers.problem import Problem
+from jaxph.laws import FAMILIES
+
+_KINDS = {"Surv": "records", "Counts": "counts", "LifeTable": "life_table"}
+# exp(b) is a ratio of hazards only where the cumulative hazard is L.
+_RATIO_NAMES = {FAMILIES["weibull"]: "hazard ratio", FAMILIES["logit"]: "odds ratio"}
+
+
+def parametrization(model: Any, n_covariates: int = 0) -> Parametrization:
+    recipe, survivors = (
+        choices.recipe_of(model.family, model.transform),
+        model.within == "survivors",
+    )
+    return Parametrization(recipe, bool(model.infant), bool(model.makeham), n_covariates, survivors)
+
+
+def options_of(model: Any) -> str:
+    """What a title adds to the family and the transform."""
+    added = ", infant term" * model.infant + ", Makeham term" * model.makeham
+    return (
+        added
+        + ", exposure by survival" * (model.within == "survivors")
+        + ", by minimum Q" * (model.criterion == "q")
+    )
+
+
+def _among_survivors(life: Lifetime, span: Span) -> Array:
+    return rate_times_width(life.accrued(ages_within(span.start, span.end)).sum(axis=0))
+
+
+class LawForm(
+    HazardForm[Traits, Spanned, Scaling],
+    abilities.Profiles,
+    abilities.Nests,
+    abilities.Saves,
+    abilities.TestsQ,
+):
+    most_per_block = 64
+
+    def __init__(
+        self, model: Any, design: Design, chained: float = 0.0, beside: tuple[Recipe, ...] = ()
+    ) -> None:
+        self.outcome, self.design, self.chained = hazard_formula(model.formula)[0], design, chained
+        self.period, self.law = model.period, parametrization(model, len(design.names) - 1)
+        check_limit(
+            self.law.n_covariates,
+            _limits.LAW_COVARIATES,
+            "Covariate columns in a law",
+            "Use fewer levels.",
+        )
+        own = list(self.law.slots)
+        names = own + unlike(design.names[1:], own)
+        fixed, start = (
+            _by_term(argument, values or {}, names)
+            for argument, values in (("fixed", model.fixed), ("start", model.start))
+        )
+        criterion = "q" if model.criterion == "q" else _KINDS[self.outcome.kind]
+        self.estimator = Estimator(self.law, design, criterion, fixed, start, beside)
+        ratio_name = (
+            "L ratio"
+            if model.infant or model.makeham
+            else _RATIO_NAMES.get(self.law.recipe.family, "L ratio")
+        )
+        columns = (
+            own + unlike(design.sources[1:], own),
+            self.estimator.scales,
+            [n not in own for n in names],
+        )
+        self.terms = TermList(names, *columns, ratio_name, n_always_shown=len(own))
+        family, transform = self.labels = tuple(map(choices.label, self.law.recipe))
+        self.title = f"{type(model).__name__}: {model.formula}, family {family}, "
+        self.title += f"transform {transform}{options_of(model)}"
+        self.default_bootstrap = "row" if criterion in ("records", "q") else "parametric"
+
+    def coordinates(self, rows: ObservedRows, support: Spanned) -> LawCoordinates:
+        return self.estimator.coordinates(rows, support)
+
+    def problem(self, rows: ObservedRows, coordinates: LawCoordinates) -> Problem:
+        return self.estimator.problem(rows, coordinates.scaling)
+
+    def solve(
+        self,
+        rows: ObservedRows,
+        coordinates: LawCoordinates,
+        solver: Solver,
+        start: np.ndarray | None = None,
+    ) -> Estimates[Spanned]:
+        return self.estimator.solve(rows, coordinates, solver, start)
+
+    def statistics(self, rows: ObservedRows, estimates: Estimates[Spanned]) -> Statistics:
+        if estimates.statistics.deviance is None:
+            return estimates.statistics
+        cells = table_statistics(
+            rows.weight, rows.outcome.events, self.expected_events(rows, estimates), 0.0
+        )
+        return estimates.statistics._replace(pearson=cells.pearson, tests_fit=cells.tests_fit)
+
+    def expected_events(self, rows: ObservedRows, estimates: Estimates[Spanned]) -> np.ndarray:
+        increment = self.estimator.increments(rows, estimates.values)
+        share = increment if rows.outcome.at_risk is None else -np.expm1(-increment)
+        return (events_and_sizes(rows.outcome)[1] * share)[:, None]
+
+    def notes(self, estimates: Estimates[Spanned], unbounded: Sequence[str]) -> list[str]:
+        support, late = estimates.support, Clock(*estimates.support.ages[0]).late_note
+        running = np.array(self.terms.names)[
+            estimates.roles.limiting[0] & (support.sides[0] == 0)
+        ].tolist()
+        notes = limits.notes(
+            self.law, support.sides[0], self.estimator.is_unbounded(support)[0], running
+        )
+        if not set(unbounded) <= set(self.law.slots):
+            notes += super().notes(estimates, unbounded)
+        elif unbounded:
+            notes.append(
+                f"The data do not determine {listing(unbounded, 10)}: other values fit as well as "
+                "those shown. A simpler law, or fixed=, would settle them."
+            )
+        return notes + ([late] if late and not self.outcome.is_table else [])
+
+    def covariates(self, table: Table, estimates: Estimates[Spanned]) -> Traits:
+        return Traits(self.design.matrix(table, estimates.support.levels[0])[1:])
+
+    def subjects(self, covariates: Traits, estimates: Estimates[Spanned]) -> Subjects:
+        return Subjects(
+            Competing((self.law,)), (covariates.x.T,), None, Clock(*estimates.support.ages[0])
+        )
+
+    def rate_times_width(self) -> Statistic:
+        return _among_survivors if self.law.survivors else super().rate_times_width()
+
+    def check_new(self, table: Table, spans: FollowUp) -> None:
+        check_ages(table, spans)
+        problem = "A law cannot place an open age group or an endless follow-up, as"
+        table.refuse(np.isinf(spans.end), problem, "Give each row an end.")
+
+    def profile(self, fitted: Fitted, term: int, level: float) -> tuple[float, float]:
+        return profile_interval(self.estimator, fitted, term, level)
+
+    def q_test(self, fitted: Fitted, how: QResampling) -> QTest:
+        return q_test(self.estimator, fitted, how, self.period)
+
+    def contains(self, fitted: Fitted, smaller: Fitted) -> Nesting:
+        if not isinstance(smaller.form, LawForm):
+            return None
+        pairs = (self.estimator, fitted), (smaller.form.estimator, smaller)
+        if any(estimator.is_unbounded(fit.estimates.support)[0] for estimator, fit in pairs):
+            raise DataError(limits.UNBOUNDED)
+        outer, inner = (fit.rows_for("anova").rows.covariates.x for fit in (fitted, smaller))
+        return nesting(self.estimator, smaller.form.estimator, outer, inner)
+
+    def figure_kinds(self, fitted: Fitted, for_new_rows: bool) -> list[str]:
+        observed = self.outcome.is_table and fitted.sample is not None and not for_new_rows
+        return ["mortality"] * observed + super().figure_kinds(fitted, for_new_rows)
+
+    def figure(self, fitted: Fitted, kind: str, new: Any) -> Figure:
+        return (
+            mortality.figure({"": fitted})
+            if kind == "mortality"
+            else super().figure(fitted, kind, new)
+        )
+
+    def state(self, fitted: Fitted) -> dict[str, Any]:
+        return {"design": self.design.state(), "chained": self.chained}
+
+    @classmethod
+    def restored(cls, model: Any, state: dict[str, Any]) -> Self:
+        return cls(
+            model,
+            Design.from_state(hazard_formula(model.formula)[1], state["design"]),
+            float(state["chained"]),
+        )
+
+    def blank_support(self) -> Spanned:
+        return Spanned.of(np.zeros((1, self.design.n_levels), dtype=bool), len(self.terms))
+
+    def saved_arguments(self, arguments: dict[str, Any]) -> dict[str, Any]:
+        if not all(map(choices.is_built_in, self.law.recipe)):
+            raise DataError("This law holds your own code, which a saved fit never does.")
+        return arguments | dict(zip(("family", "transform"), self.labels, strict=True))
+
+
+def check_ages(table: Table, spans: FollowUp) -> None:
+    table.refuse(spans.start < 0, "A time is negative", "A law starts at time 0: move the origin.")
+
+
+def _by_term(argument: str, values: dict[str, float], names: list[str]) -> dict[str, float]:
+    """`values` by the terms' own spelling."""
+    try:
+        return {find_term(name, names): value for name, value in values.items()}
+    except DataError as error:
+        raise DataError(f"{argument} names what is not a term of this model. {error}") from error

@@ -1,0 +1,1 @@
+"""The search over starts for the best parameters of a law."""

@@ -1,0 +1,181 @@
+"""A batch of a law's rows as the stack of data sets that the search takes."""
+
+from collections.abc import Mapping
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+
+from jaxph._formulas.outcomes import FollowUp
+from jaxph._inference.sample import Rows
+from jaxph._inference.whiten import null_vectors, whitening
+from jaxph._models.parametric.periods import Periods
+from jaxph._models.parametric.search.points import Points, place_groups, place_records
+from jaxph._models.parametric.search.series import Gauges, Series, crude_curve
+from jaxph._records import count_fits, one_fit, unshared
+
+
+class Traits(NamedTuple):
+    """The covariates of a law."""
+
+    x: np.ndarray  # (column, row), without the intercept
+    period: np.ndarray | None = None
+    pooled: np.ndarray | None = None  # the weight of the rows that share an age group and period
+
+
+class Scaling(NamedTuple):
+    """What the search measures each fit's coordinates against. All laws share it."""
+
+    gauges: Gauges
+    coding: np.ndarray  # as in `Anchoring`
+    aliased: np.ndarray  # (fit, column)
+    null: np.ndarray  # (fit, 1 + column, any)
+
+
+ObservedRows = Rows[FollowUp, Traits]
+
+
+def kind_of(outcome: FollowUp) -> str:
+    return (
+        "records"
+        if outcome.exposure is None
+        else "counts"
+        if outcome.at_risk is None
+        else "life_table"
+    )
+
+
+def events_and_sizes(outcome: FollowUp) -> tuple[np.ndarray, np.ndarray]:
+    """Each row's events, and what multiplies its cumulative hazard or, in a life table, its q."""
+    if outcome.at_risk is not None:
+        return outcome.events[..., 0, :], outcome.entrants
+    size = (
+        np.ones_like(outcome.end)
+        if outcome.exposure is None
+        else outcome.exposure / (outcome.end - outcome.start)
+    )
+    return outcome.events[..., 0, :], size
+
+
+def place(rows: ObservedRows) -> Points:
+    """The points of one fit's rows."""
+    function = place_records if rows.outcome.exposure is None else place_groups
+    return function(rows.outcome.start, rows.outcome.end, rows.covariates.x)
+
+
+def periods_of(rows: ObservedRows, points: Points) -> Periods:
+    """One fit's probabilities of death by period."""
+    period, pooled = rows.covariates.period, rows.covariates.pooled
+    assert period is not None and pooled is not None
+    amounts = rows.weight * np.array([*events_and_sizes(rows.outcome), 1 / pooled])
+    return Periods.of(points, period, *amounts, from_rates=rows.outcome.at_risk is None)
+
+
+def measured(
+    rows: ObservedRows, present: np.ndarray, infant: bool, held: Mapping[int, float]
+) -> Scaling:
+    """`held` are the fixed coefficients, by column."""
+    x, count, used, crudes = rows.covariates.x, count_fits(rows), rows.weight > 0, []
+    for own in (one_fit(rows, i) for i in range(count)):
+        (events, size), weight = events_and_sizes(own.outcome), own.weight
+        columns = own.outcome.start, own.outcome.end, weight * events, weight * size
+        crudes.append(crude_curve(*(values[weight > 0] for values in columns), infant=infant))
+    anchors, heights, last_age = map(np.array, zip(*crudes, strict=True))
+    width = x.shape[1]
+    searched = np.broadcast_to(present, (count, width)) & ~np.isin(np.arange(width), list(held))
+    coding, free, null = (
+        np.zeros((count, 1 + width, width)),
+        searched,
+        np.zeros((count, 1 + width, 0)),
+    )
+    if width:
+        design, wanted = np.insert(x, 0, 1.0, axis=1), np.insert(searched, 0, True, axis=1)
+        found = whitening(design, rows.weight, wanted)
+        coding, free = found.transform[..., 1:].copy(), found.free[:, 1:]
+        null = null_vectors(design, rows.weight, wanted, found)
+    effects = np.where(free, np.nan, 0.0)
+    for column, value in held.items():
+        coding[:, 0, column] = -(x[:, column] * used).sum(axis=1) / used.sum(axis=1)
+        coding[:, 1 + column, column], effects[:, column] = 1.0, value
+    return Scaling(
+        Gauges(anchors, heights, last_age, coding[:, 0], effects), coding, searched & ~free, null
+    )
+
+
+class Stack:
+    """The fits of a batch, with the data for each criterion made when it is first needed."""
+
+    def __init__(self, rows: ObservedRows, scaling: Scaling) -> None:
+        self.rows, self.fits = rows, [one_fit(rows, i) for i in range(count_fits(rows))]
+        self.gauges = unshared(scaling.gauges, len(self.fits))
+        alike = (
+            count_fits((rows.outcome.start, rows.outcome.end, rows.covariates.x, scaling.coding))
+            == 1
+        )
+        # Points are found before the coding, whose rounding could tell equal rows apart.
+        self.points = []
+        for i, own in enumerate(self.fits[: 1 if alike else None]):
+            points, coding = place(own), one_fit(scaling.coding, i)
+            self.points.append(
+                points._replace(covariates=coding[1:].T @ points.covariates + coding[0, :, None])
+            )
+        self.points *= len(self.fits) // len(self.points)
+
+    def series(self, criterion: str) -> Series:
+        return self._for_q if criterion == "q" else self._for_likelihood
+
+    @cached_property
+    def periods(self) -> list[Periods]:
+        return list(map(periods_of, self.fits, self.points))
+
+    @cached_property
+    def moments(self) -> list[tuple[np.ndarray, np.ndarray]]:
+        return [periods.moments() for periods in self.periods]
+
+    @cached_property
+    def n_varying(self) -> np.ndarray:
+        """The age groups that count in Q."""
+        return np.array([np.count_nonzero(weight) for _, weight in self.moments])
+
+    @cached_property
+    def saturated(self) -> tuple[np.ndarray, np.ndarray]:
+        """A table's log-likelihood if each row were fitted exactly, and if each point were."""
+        from scipy.special import gammaln, xlogy
+
+        (events, size), weight = events_and_sizes(self.rows.outcome), self.rows.weight
+        rest = -(weight * (events + gammaln(events + 1))).sum(axis=1)
+        pooled = [xlogy(d, d / np.where(n > 0, n, 1.0)).sum() for d, n in self._totals]
+        by_row = (weight * xlogy(events, events)).sum(axis=1)
+        return by_row + rest, pooled + (weight * xlogy(events, size)).sum(axis=1) + rest
+
+    def q_rows(self) -> tuple[np.ndarray, ...]:
+        """What gives each row its share of Q's gradient, its effect on the weights included."""
+        found = []
+        for own, points, periods, (mean, weight) in zip(
+            self.fits, self.points, self.periods, self.moments, strict=True
+        ):
+            total, spread = np.maximum(periods.draws.sum(axis=0), 1), periods.probability - mean
+            squares = (periods.draws * spread**2).sum(axis=0)
+            precision = weight * (2 / total - spread**2 / np.where(weight > 0, squares, 1.0))
+            period, pooled = map(np.asarray, own.covariates[1:])
+            cell = np.unique(period, return_inverse=True)[1], points.of_end
+            found.append(
+                [mean[cell[1]], precision[cell] / pooled, (weight * spread / total)[cell] / pooled]
+            )
+        return tuple(np.swapaxes(found, 0, 1))
+
+    @cached_property
+    def _totals(self) -> list[tuple[np.ndarray, np.ndarray]]:
+        pairs = zip(self.fits, self.points, strict=True)
+        return [
+            points.totals(*(own.weight * v for v in events_and_sizes(own.outcome)))
+            for own, points in pairs
+        ]
+
+    @cached_property
+    def _for_likelihood(self) -> Series:
+        return Series.of(kind_of(self.rows.outcome), self.points, self._totals, self.gauges)
+
+    @cached_property
+    def _for_q(self) -> Series:
+        return Series.of("q", self.points, self.moments, self.gauges)

@@ -1,0 +1,305 @@
+"""Fitting a piecewise model: its coordinates, its problem at given shifts, its fitted events."""
+
+from dataclasses import dataclass
+from functools import partial
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from jaxph._inference.diagnose import TermMap, diagnose
+from jaxph._inference.estimates import Coordinates, Estimates, Roles, Status
+from jaxph._inference.whiten import null_vectors, whitened, whitening
+from jaxph._models.piecewise.likelihood import Baselines, CellRows, Eliminating, SharedRows, Spread
+from jaxph._models.piecewise.shifts.plan import Shift
+from jaxph._models.piecewise.shifts.search import Lattice, Search
+from jaxph._models.piecewise.terms import Covered, PiecewiseRows, Structure, of_reference
+from jaxph._observed.exposure import (
+    Located,
+    cell_totals,
+    cover,
+    cumulative_baseline,
+    exposure_by_cell,
+    exposure_matrix,
+)
+from jaxph._records import count_fits, take_fits
+from jaxph._solvers.blocks import run_blocks
+from jaxph._solvers.maximize import Solver, maximize
+from jaxph._solvers.newton import Newton
+from jaxph._solvers.problem import Problem, Stop
+
+_SCREENING = Newton(tolerance=1e-7)
+_ROWS_PER_BLOCK = 2**17
+_FEW_PRODUCTS = 256
+
+
+class Scaling(NamedTuple):
+    whitening: np.ndarray  # (fit, column, column)
+    free: np.ndarray  # (fit, effect)
+    active: np.ndarray  # (fit, cause)
+    shift: np.ndarray  # (fit, place)
+
+
+@dataclass(frozen=True)
+class Estimator:
+    """The flags say what the data need, so that plain data pay for none of it."""
+
+    structure: Structure
+    late: bool = True  # some record starts after the baseline's first edge
+    spread: bool = False  # some shifted row of a table lies across a break
+    instants: bool = False  # some event has no time before it
+
+    @property
+    def lattice(self) -> Lattice:
+        """The values that estimated shifts can take."""
+        plan, is_table = self.structure.plan, self.structure.outcome.is_table
+        assert isinstance(plan.shift, Shift)
+        return Lattice.of(plan.shift, len(plan.column) - len(plan.levels), is_table)
+
+    def coordinates(self, rows: PiecewiseRows, support: Covered) -> Coordinates[Covered, Scaling]:
+        """Terms that the strata alias, and the hazards that a fit has, are found by each fit."""
+        structure, effects, x = self.structure, self.structure.effects, rows.covariates.x
+        columns = structure.design.present(support.levels)
+        found = whitening(x, rows.weight, columns)
+        free, own = (effects.select(mask, support.active) for mask in (found.free, columns))
+        present = np.ones((len(own), structure.shift_terms.stop), dtype=bool)
+        present[:, structure.effect_terms] = own
+        present[:, structure.shift_terms] = structure.plan.movable(support.shifted)
+        roles = Roles(
+            present, np.zeros_like(present), *np.zeros((2, 1, present.shape[1]), dtype=bool)
+        )
+        roles.aliased[:, structure.effect_terms], roles.fixed[:, structure.shift_terms] = (
+            own & ~free,
+            True,
+        )
+        aliases = self.aliases(null_vectors(x, rows.weight, columns, found), support.active)
+        scaling = Scaling(found.transform, free, support.active, structure.plan.fixed)
+        return Coordinates(
+            roles, self.transform(found.transform, support.active), aliases, support, scaling
+        )
+
+    def aliases(self, null: np.ndarray, active: np.ndarray) -> np.ndarray:
+        """The design's `null` vectors as moves of the terms, for each cause that can move alone."""
+        effects = self.structure.effects
+        apart = not effects.shared and effects.baseline != "equal"
+        causes = np.eye(effects.n_causes) if apart else np.ones((1, effects.n_causes))
+        shape = len(null), *effects.positions.shape, len(causes) * null.shape[2]
+        return self.structure.term_moves(
+            np.einsum("dc,fpj->fcpdj", causes, null).reshape(shape), active
+        )
+
+    def transform(self, coding: np.ndarray, active: np.ndarray) -> np.ndarray:
+        """The terms' derivatives by theta, where the design is whitened by `coding`."""
+        structure = self.structure
+        moves = coding[:, None] @ structure.effects.map(coding, active)
+        transform = structure.term_moves(moves, active)
+        if self.spread:
+            hazards = np.eye(transform.shape[1], structure.n_hazards)
+            return np.concatenate([np.tile(hazards, (len(transform), 1, 1)), transform], axis=2)
+        return transform
+
+    def whitened(self, rows: PiecewiseRows, scaling: Scaling) -> PiecewiseRows:
+        x = whitened(rows.covariates.x, scaling.whitening)
+        return rows._replace(covariates=rows.covariates._replace(x=x))
+
+    def problem(
+        self, rows: PiecewiseRows, scaling: Scaling, start: np.ndarray | None = None
+    ) -> Problem:
+        """The problem for `whitened` rows, at the shifts in `scaling`."""
+        structure, effects, free = self.structure, self.structure.effects, scaling.free
+        located, exposure = structure.locate(rows, scaling.shift, self.late), rows.outcome.exposure
+        data = CellRows(rows.weight, rows.covariates.x, rows.outcome.events, located)
+        offset, shape = (
+            np.where(scaling.active, 0.0, -np.inf),
+            (effects.n_baselines, len(structure.strata)),
+        )
+        shared = Baselines(
+            effects.map(scaling.whitening, scaling.active), offset, structure.timeline.widths[None]
+        )
+        if self.spread:
+            crude = self._crude_log_hazards(rows, located)
+            free = np.hstack(
+                [np.isfinite(crude), np.broadcast_to(free, (len(crude), len(effects)))]
+            )
+            first = np.pad(crude, ((0, 0), (0, len(effects))))
+            return Problem(Spread(*shape), data, shared, first, free, cold=False)
+        if exposure is not None:
+            data = data._replace(at=Located(located.exit_cell, exposure))
+        few = effects.width * (structure.n_cells + effects.width) <= _FEW_PRODUCTS
+        alike = count_fits(data) > 1 and count_fits((data.at, data.x)) == 1
+        kernel = (SharedRows if few and alike else Eliminating)(*shape, exposure is not None)
+        first = np.zeros((1, len(effects))) if start is None else start
+        return Problem(kernel, data, shared, first, free, cold=start is None)
+
+    def search(self, rows: PiecewiseRows, scaling: Scaling, start: np.ndarray | None) -> Search:
+        """The search over the shifts of `whitened` rows."""
+        loglik = partial(self._profile_logliks, rows, scaling, start)
+        return Search(loglik, self.lattice, self.structure.plan.column)
+
+    def solve(
+        self,
+        rows: PiecewiseRows,
+        coordinates: Coordinates[Covered, Scaling],
+        solver: Solver,
+        start: np.ndarray | None,
+        terms_at: TermMap,
+    ) -> Estimates[Covered]:
+        structure, m, scaling = self.structure, self.structure.n_hazards, coordinates.scaling
+        white, count = self.whitened(rows, scaling), count_fits(rows)
+        on_edge = np.zeros(count, dtype=bool)
+        if structure.plan.estimated:
+            movable = coordinates.roles.present[:, structure.shift_terms]
+            movable = np.broadcast_to(movable, (count, movable.shape[1]))
+            best = self.search(white, scaling, start).best(np.arange(count), 0 * movable, movable)
+            scaling = scaling._replace(shift=self.lattice.sizes(best))
+            on_edge = (movable & np.isin(best, [self.lattice.low, self.lattice.high])).any(axis=1)
+        problem, order = self.problem(white, scaling, start), m + structure.effects.alias_order()
+        found, coordinates = maximize(solver, problem), coordinates._replace(scaling=scaling)
+        estimates = diagnose(
+            found, problem.free, problem.start, coordinates, terms_at, order.tolist()
+        )
+        estimates.values[:, structure.shift_terms] = scaling.shift[:, : len(structure.plan.terms)]
+        estimates = self._with_exposure(rows, estimates).on_limit(on_edge)
+        stranded = self._stranded(rows, scaling.shift).any(axis=1)
+        estimates = estimates._replace(
+            status=np.where(stranded, Status.NOT_FINITE, estimates.status)
+        )
+        empty = (estimates.values[:, :m] == -np.inf) & estimates.roles.present[:, :m]
+        one_event = np.full((count, m), np.nan)
+        if start is None and len(some := np.flatnonzero(empty.any(axis=1) & ~estimates.failed)):
+            one_event[some] = self._one_event(take_fits(rows, some), estimates.take(some))
+        return estimates._replace(one_event=one_event).on_limit(empty.any(axis=1))
+
+    def expected_events(self, rows: PiecewiseRows, estimates: Estimates[Covered]) -> np.ndarray:
+        """The hazard over each row's exposure: (fit, cause, row)."""
+        hazard, risk, _, located = self._fitted(rows, estimates)
+        return risk * cumulative_baseline(hazard, self.structure.timeline, located)
+
+    def scores(
+        self, rows: PiecewiseRows, estimates: Estimates[Covered]
+    ) -> tuple[np.ndarray, list[Any]]:
+        """Each row's scores through the effects, and for an eliminated baseline."""
+        from scipy import sparse
+
+        structure, events = self.structure, rows.outcome.events
+        hazard, risk, _, located = self._fitted(rows, estimates)
+        excess = events - risk * cumulative_baseline(hazard, structure.timeline, located)
+        slopes = structure.effects.coefficients(estimates.slopes[:, structure.effect_terms])
+        x, causes = rows.covariates.x, range(risk.shape[1])
+        of_effects = sum(slopes[:, cause].mT @ x * excess[:, cause, None] for cause in causes)
+        if structure.effects.n_baselines == 1:
+            events, risk = events.sum(axis=1, keepdims=True), risk.sum(axis=1, keepdims=True)
+        of_baseline = []
+        for i in range(len(risk)):
+            exposure, blocks = (
+                exposure_matrix(structure.timeline, located, i, structure.n_cells),
+                [],
+            )
+            for counts, risks, hazards in zip(events[i], risk[i], hazard[i], strict=True):
+                blocks.append(block := exposure.copy())
+                block.data *= -np.repeat(risks, np.diff(block.indptr)) * hazards[block.indices]
+                block.data[block.indptr[1:] - 1] += counts
+            of_baseline.append(sparse.hstack(blocks, format="csr"))
+        return np.asarray(of_effects), of_baseline
+
+    @np.errstate(all="ignore")
+    def _fitted(
+        self, rows: PiecewiseRows, estimates: Estimates[Covered]
+    ) -> tuple[np.ndarray, np.ndarray, np.ndarray, Located]:
+        """The hazards (fit, baseline, cell) of a typical row, the rows' risks (fit, cause, row)
+        relative to it, its own log risk, and where the rows lie.
+        """
+        structure, active, values = self.structure, estimates.support.active, estimates.values
+        linear = (
+            structure.effects.coefficients(values[:, structure.effect_terms]) @ rows.covariates.x
+        )
+        typical = linear[..., :1].copy()
+        typical = typical if structure.effects.n_baselines > 1 else of_reference(typical, active)
+        logs = values[:, : structure.n_hazards].reshape(len(values), -1, structure.n_cells)
+        hazard = np.exp(np.where(np.isnan(logs), -np.inf, logs) + typical)
+        risk = np.exp(linear - np.where(active[..., None], typical, np.inf))
+        return hazard, risk, typical, structure.locate(rows, structure.shifts(estimates), self.late)
+
+    @np.errstate(all="ignore")
+    def _one_event(self, rows: PiecewiseRows, estimates: Estimates[Covered]) -> np.ndarray:
+        """The log hazard (fit, baseline term) that would give one event in each cell."""
+        structure, (_, risk, typical, located) = self.structure, self._fitted(rows, estimates)
+        risk = (
+            risk
+            * (rows.weight if located.density is None else rows.weight * located.density)[:, None]
+        )
+        risks = risk.swapaxes(0, 1) if structure.effects.n_baselines > 1 else [risk.sum(axis=1)]
+        exposure = [
+            exposure_by_cell(structure.timeline, located, r, structure.n_cells) for r in risks
+        ]
+        logs = np.log(np.maximum(np.stack(exposure, axis=1), 1e-30))
+        return -(logs + typical).reshape(len(logs), -1)
+
+    def _with_exposure(
+        self, rows: PiecewiseRows, estimates: Estimates[Covered]
+    ) -> Estimates[Covered]:
+        """Only the cells that are exposed have hazards, and only for causes that have events."""
+        structure, m = self.structure, self.structure.n_hazards
+        logs, present = estimates.values[:, :m], estimates.roles.present.copy()
+        if len(unsure := np.flatnonzero((logs == -np.inf).any(axis=1))):
+            part = rows._replace(covariates=rows.covariates._replace(x=rows.covariates.x[:1]))
+            part, shift = take_fits((part, structure.shifts(estimates)), unsure)
+            exposed = structure.exposed(part, structure.locate(part, shift, self.late))
+            present[unsure, :m] = np.tile(exposed, structure.effects.n_baselines)
+            logs[~present[:, :m]] = np.nan
+        if structure.effects.baseline == "separate":
+            present[:, :m] &= np.repeat(estimates.support.active, structure.n_cells, axis=1)
+        return estimates._replace(roles=estimates.roles._replace(present=present))
+
+    def _stranded(self, rows: PiecewiseRows, shift: np.ndarray) -> np.ndarray:
+        """Which cells (fit, cell) have events but no exposure, so that no hazard is too high."""
+        if not self.instants:
+            return np.zeros((1, 1), dtype=bool)
+        located, events = (
+            self.structure.locate(rows, shift, self.late),
+            rows.outcome.events.sum(axis=1),
+        )
+        has_events = (
+            cell_totals(located.exit_cell, events * rows.weight, self.structure.n_cells) > 0
+        )
+        return has_events & ~self.structure.exposed(rows, located)
+
+    def _profile_logliks(
+        self,
+        rows: PiecewiseRows,
+        scaling: Scaling,
+        start: np.ndarray | None,
+        owners: np.ndarray,
+        shifts: np.ndarray,
+    ) -> np.ndarray:
+        """The maximum for each fit in `owners` at its `shifts`, or -inf where there is none."""
+        most = _ROWS_PER_BLOCK // max(rows.weight.shape[1], self.structure.n_hazards)
+        most = min(most, 8 if self.spread else 64 if len(owners) < 1024 else 256)
+        size = 1 << (max(most, 1).bit_length() - 1)
+        parts = [slice(first, first + size) for first in range(0, len(owners), size)]
+        blocks = ((*take_fits((rows, scaling), owners[i]), shifts[i], start) for i in parts)
+        sizes = [len(owners[part]) for part in parts]
+        return np.concatenate(run_blocks(self._maxima, blocks, sizes, "Trying shifts"))
+
+    def _maxima(
+        self, rows: PiecewiseRows, scaling: Scaling, shift: np.ndarray, start: np.ndarray | None
+    ) -> np.ndarray:
+        found = maximize(_SCREENING, self.problem(rows, scaling._replace(shift=shift), start))
+        valid = (found.stop == Stop.STATIONARY) & ~self._stranded(rows, shift).any(axis=1)
+        return np.where(valid, found.quadratic.value, -np.inf)
+
+    def _crude_log_hazards(self, rows: PiecewiseRows, located: Located) -> np.ndarray:
+        """Starting values (fit, baseline term): -inf where no row with an event comes near."""
+        total = partial(cover, self.structure.timeline, located, n_cells=self.structure.n_cells)
+        exposure, events = (
+            total(rows.weight * np.asarray(rows.outcome.exposure)),
+            rows.outcome.events,
+        )
+        if self.structure.effects.n_baselines == 1:
+            events = events.mean(axis=1, keepdims=True)
+        starts = []
+        for counts in (events * rows.weight[:, None]).swapaxes(0, 1):
+            rate = np.maximum(total(counts), 1e-300) / np.maximum(exposure, 1e-300)
+            starts.append(
+                np.where(total(counts > 0) > 0, np.log(np.maximum(rate, 1e-300)), -np.inf)
+            )
+        return np.hstack(starts)

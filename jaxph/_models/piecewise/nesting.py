@@ -1,0 +1,140 @@
+"""Whether one piecewise model is nested in another, judged on the rows themselves.
+
+Breaks, strata, shifts, covariates and the ties between causes can stand in for each other in too
+many ways to list. So the smaller model gets arbitrary parameters, and the larger must be able to
+reproduce its log hazard on every stretch of follow-up.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from jaxph._hazards.lifetimes import FOR_EVER
+from jaxph._inference.estimates import Estimates
+from jaxph._inference.whiten import whitening
+from jaxph._models.piecewise.shifts.plan import Shift, multiples, row_shifts
+from jaxph._models.piecewise.terms import Covered, PiecewiseRows, Structure
+from jaxph._records import take_rows
+
+_MOST_NUMBERS = 10_000_000
+
+
+class Candidate(NamedTuple):
+    """A fit's structure, its rows without the fit's axis, and its estimates."""
+
+    structure: Structure
+    rows: PiecewiseRows
+    estimates: Estimates[Covered]
+
+    @property
+    def shifts(self) -> np.ndarray:
+        return self.structure.shifts(self.estimates)
+
+    @property
+    def movable(self) -> np.ndarray:
+        return self.estimates.roles.present[:, self.structure.shift_terms]
+
+
+def is_nested(smaller: Candidate, larger: Candidate) -> bool:
+    """Whether `larger` can give every hazard that `smaller` can."""
+    chosen = _telling_rows(smaller, larger)
+    smaller, larger = (c._replace(rows=take_rows(c.rows, chosen)) for c in (smaller, larger))
+    shifts, search = [smaller.shifts], smaller.structure.plan.shift
+    if isinstance(search, Shift):
+        # The estimates may happen to be equal or 0, so the ends of the range are tried too.
+        unit = search.step or np.ptp(search.within) / 997
+        low, high = multiples(search, unit)
+        turns = np.cumsum(smaller.movable, axis=1) - 1
+        for points in (high - turns % (high - low), low + turns % (high - low)):
+            shifts.append(points * unit * smaller.movable)
+    for shift in shifts:
+        moved = row_shifts(shift, smaller.rows.covariates.shifted[None])[0]
+        if not any(_reproduces(smaller, moved, larger, own) for own in _matching(larger, moved)):
+            return False
+    return True
+
+
+def _telling_rows(smaller: Candidate, larger: Candidate) -> np.ndarray:
+    """All the rows, or a sample of them with examples of every stratum and extreme."""
+    n_rows, effects = len(larger.rows.weight), larger.structure.effects
+    pieces = len(smaller.structure.timeline) + len(larger.structure.timeline)
+    most = max(_MOST_NUMBERS // (pieces * effects.n_causes * (len(effects) + 4)), 1000)
+    if n_rows <= most:
+        return np.arange(n_rows)
+    chosen = [np.random.default_rng(0).choice(n_rows, most, replace=False)]
+    for _, rows, _ in (smaller, larger):
+        extremes = np.vstack([rows.outcome.start, rows.outcome.end])
+        chosen += [
+            f(v, axis=1) for v in (rows.covariates.x, extremes) for f in (np.argmin, np.argmax)
+        ]
+        chosen += [
+            np.unique(v, return_index=True)[1]
+            for v in (rows.covariates.stratum, *rows.covariates.shifted)
+        ]
+    return np.unique(np.concatenate(chosen))
+
+
+def _matching(larger: Candidate, moved: np.ndarray) -> list[np.ndarray]:
+    """The rows' shifts that are worth trying in `larger`, to match those that `moved` them."""
+    places, search = larger.rows.covariates.shifted, larger.structure.plan.shift
+    shifts = [larger.shifts]
+    if isinstance(search, Shift):
+        free = np.flatnonzero(larger.movable[0])
+        applies = (places == free[:, None, None]).any(axis=1)
+        sizes = np.linalg.lstsq(np.vstack([applies, np.ones(len(moved))]).T, moved)[0][:-1]
+        sizes = np.round(sizes / search.step) * search.step if search.step else sizes
+        shifts.append(np.zeros_like(shifts[0]))
+        shifts[1][0, free] = np.clip(sizes, *search.within)
+    return [row_shifts(shift, places[None])[0] for shift in shifts[::-1]]
+
+
+def _reproduces(smaller: Candidate, moved: np.ndarray, larger: Candidate, own: np.ndarray) -> bool:
+    pair = ((smaller, moved), (larger, own))
+    start, end = larger.rows.outcome.start, np.minimum(larger.rows.outcome.end, FOR_EVER)
+    start = np.where(end == FOR_EVER, FOR_EVER / 2, start)
+    cuts = np.hstack([c.structure.timeline.edges + shift[:, None] for c, shift in pair])
+    cuts = np.sort(np.clip(cuts, start[:, None], end[:, None]), axis=1)
+    row, piece = np.nonzero(np.diff(cuts) > 100 * larger.structure.timeline.slack.max())
+    middle = (cuts[row, piece] + cuts[row, piece + 1]) / 2
+    (inner_cells, inner), (cells, slopes) = (
+        _log_hazard_parts(c, row, middle - s[row]) for c, s in pair
+    )
+
+    rng = np.random.default_rng(0)
+    target = rng.normal(size=smaller.structure.n_hazards)[inner_cells]
+    if (
+        larger.structure.outcome.is_table
+        and not larger.structure.timeline.straddled(start - own, end - own).any()
+    ):
+        # A table shows only each row's mean hazard, and the larger model has one for each row.
+        count = larger.structure.effects.n_causes
+        whole = (np.arange(count)[:, None] * len(start) + row).ravel()
+        share = np.tile(np.diff(cuts)[row, piece] / (end - start)[row], count)
+        target = np.log(np.bincount(whole, share * np.exp(target))[whole])
+    target += rng.normal(size=len(inner)) @ inner
+    counts = np.maximum(np.bincount(cells), 1)
+    within = np.vstack([slopes, target])
+    for values in within:
+        values -= (np.bincount(cells, values) / counts)[cells]
+    within[np.abs(within).max(axis=1) < 1e-7] = 0.0
+    slopes, target = within[:-1], within[-1]
+    if len(slopes):
+        used = np.ones((1, len(target)))
+        slopes = (
+            whitening(slopes[None], used, np.atleast_2d(slopes.any(axis=1))).transform[0].T @ slopes
+        )
+        target = target - np.linalg.lstsq(slopes.T, target)[0] @ slopes
+    return bool(np.abs(target).max() < 1e-5)
+
+
+def _log_hazard_parts(
+    candidate: Candidate, row: np.ndarray, time: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """For every cause and stretch: its baseline term, and its slopes by the effects."""
+    structure, rows, estimates = candidate
+    cell = rows.covariates.stratum[row] * len(structure.timeline) + structure.timeline.ending(time)
+    baseline = np.arange(structure.effects.n_causes) % structure.effects.n_baselines
+    coding = estimates.solved.coordinates.scaling.whitening
+    mapping = structure.effects.map(coding, estimates.support.active)[0]
+    slopes = (mapping.mT @ (coding[0].T @ rows.covariates.x))[..., row]
+    return (baseline[:, None] * structure.n_cells + cell).ravel(), np.hstack(list(slopes))

@@ -1,0 +1,1 @@
+"""Age bands, strata and standard populations, matched to each other."""

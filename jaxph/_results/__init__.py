@@ -1,0 +1,1 @@
+"""What users hold: models, fits and bootstraps, as thin fronts on the inference."""

@@ -1,0 +1,195 @@
+"""The fits of many groups. They stay as arrays until one is asked for."""
+
+from collections.abc import Iterator, Mapping
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from jaxph._columns.frames import beside_keys
+from jaxph._columns.groups import Groups
+from jaxph._errors import ConvergenceError, DataError, counted, suggestion
+from jaxph._inference.estimates import FAILURES, STATUS_NAMES, Estimates, Status
+from jaxph._inference.estimation import unpacked
+from jaxph._inference.fitted import Fitted, summary_columns
+from jaxph._inference.form import Form
+from jaxph._inference.hypotheses import WIDER_INTERVALS, overdispersed
+from jaxph._inference.sample import Sample, Weighting
+from jaxph._records import one_fit
+from jaxph._report.document import Document
+from jaxph._results.fit import Fit
+from jaxph._results.front import Displayed, Front
+from jaxph._solvers.maximize import Solver
+
+_STATISTICS = (
+    "n_rows",
+    "events",
+    "n_params",
+    "loglik",
+    "deviance",
+    "pearson",
+    "df_resid",
+    "aic",
+    "bic",
+    "q",
+)
+_CELLS_AT_ONCE = 2_000_000
+
+
+@dataclass(frozen=True, eq=False)
+class GroupFits:
+    """`estimates` are those of the groups `fitted`. The data of the others were refused."""
+
+    groups: Groups
+    form: Form[Any, Any, Any, Any]
+    fitted: np.ndarray
+    estimates: Estimates[Any]
+    weighting: Weighting
+    sample: Sample
+    solver: Solver
+
+    @cached_property
+    def places(self) -> np.ndarray:
+        """Where each group is among the estimates, or -1."""
+        places = np.full(len(self.groups), -1)
+        places[self.fitted] = np.arange(len(self.fitted))
+        return places
+
+    @cached_property
+    def failed(self) -> np.ndarray:
+        return (self.places < 0) | self.estimates.failed[self.places]
+
+    @property
+    def has_aliased(self) -> np.ndarray:
+        roles = self.estimates.roles
+        return (roles.aliased & roles.present).any(axis=1)[self.places] & ~self.failed
+
+    def reason(self, group: int) -> str:
+        """Why a group failed."""
+        if self.places[group] < 0:
+            return self.groups.account.failures.get(int(group), "No rows are left to fit.")
+        return FAILURES[self.estimates.status[self.places[group]]]
+
+    def sample_of(self, group: int) -> Sample:
+        order, ends = self._row_order
+        sample = self.sample.take(order[ends[group] : ends[group + 1]])
+        return replace(sample, rows=one_fit(unpacked(self.form, sample.batch)))
+
+    def one(self, group: int) -> Fitted:
+        estimates, notes = (
+            self.estimates.take([self.places[group]]),
+            self.groups.account.notes(group),
+        )
+        return Fitted(
+            self.form, estimates, self.weighting, notes, self.sample_of(group), self.solver
+        )
+
+    def statistics(self) -> pd.DataFrame:
+        status = np.where(self.failed, "failed", STATUS_NAMES[self.estimates.status[self.places]])
+        reasons = np.full(len(self.groups), "", dtype=object)
+        reasons[self.failed] = [*map(self.reason, np.flatnonzero(self.failed).tolist())]
+        found = self.estimates.statistics._asdict()
+        names = [name for name in _STATISTICS if found[name] is not None]
+        numbers = {name: np.where(self.failed, np.nan, found[name][self.places]) for name in names}
+        return beside_keys(self.groups.keys, {"status": status, "reason": reasons, **numbers})
+
+    def notes(self) -> list[str]:
+        notes = self.groups.notes("group")
+        if len(failed := np.flatnonzero(self.failed)):
+            notes.append(
+                f"{counted(len(failed), 'group')} failed; statistics gives each reason. "
+                f"{self.groups.labels[failed[0]]!r}: {self.reason(failed[0])}"
+            )
+        named, on_limit = "fits[key].notes names it.", self.estimates.status == Status.BOUNDARY
+        kinds = {
+            f"there is an estimate on a limit; {named}": on_limit,
+            f"there is an aliased term; {named}": self.has_aliased,
+            "the data are overdispersed, or the model fits badly, so the intervals are too narrow. "
+            + WIDER_INTERVALS: overdispersed(self.estimates) & (not self.weighting.is_sandwich),
+        }
+        return notes + [
+            f"In {counted(v.sum(), 'group')} {what}" for what, v in kinds.items() if v.any()
+        ]
+
+    def summary(self, level: float) -> pd.DataFrame:
+        terms, places = self.form.terms, self.places
+        step = max(_CELLS_AT_ONCE // max(self.estimates.slopes[0].size, 1), 1)
+        estimates = self.estimates._replace(maximum=None, support=None)
+        parts = [
+            summary_columns(terms, estimates.take(places[first : first + step]), level)
+            for first in range(0, len(places), step)
+        ]
+        shown = estimates.roles.present[places] | (places < 0)[:, None]
+        group, term = np.nonzero(shown)
+        columns = {
+            name: np.where(
+                self.failed[group], np.nan, np.concatenate([p[name] for p in parts])[shown]
+            )
+            for name in parts[0]
+        }
+        labels = pd.Index(terms.names).take(term)
+        return beside_keys(self.groups.keys.take(group), {"term": labels, **columns})
+
+    def document(self, level: float = 0.95) -> Document:
+        statistics, count, by = self.statistics(), self.failed.sum(), ", ".join(self.groups.keys)
+        tables = {
+            f"Estimates, with {level * 100:g}% intervals": self.summary(level),
+            "Groups": statistics if count else statistics.drop(columns="reason"),
+        }
+        facts = [f"{counted(len(self.groups), 'group')} by {by}; {count:,} failed"]
+        return Document(self.form.title, facts, tables, notes=self.notes())
+
+    @cached_property
+    def _row_order(self) -> tuple[np.ndarray, np.ndarray]:
+        groups = self.sample.groups
+        groups = np.zeros(len(self.sample), dtype=int) if groups is None else groups
+        ends = np.cumsum(np.bincount(groups + 1, minlength=len(self.groups) + 1))
+        return np.argsort(groups, kind="stable"), ends
+
+
+class Fits(Front[GroupFits], Displayed, Mapping[Any, Fit]):
+    """One fit for each group. `fits[key]` is a `Fit`; with several columns the key is a tuple."""
+
+    def __init__(self, model: Any, held: GroupFits) -> None:
+        super().__init__(held)
+        self._model = model
+
+    __eq__ = object.__eq__
+    __hash__ = object.__hash__
+
+    @property
+    def statistics(self) -> pd.DataFrame:
+        """A row for each group: its `status`, the `reason` if it failed, and its statistics."""
+        return self._held.statistics()
+
+    @property
+    def notes(self) -> list[str]:
+        """Notes on all groups together. `fits[key].notes` are a group's own."""
+        return self._held.notes()
+
+    def summary(self, level: float = 0.95) -> pd.DataFrame:
+        """The `by` columns, `term`, then each group's summary. A failed group's rows are NaN."""
+        return self._held.summary(level)
+
+    def __getitem__(self, key: Any) -> Fit:
+        if (group := self._held.groups.find(key)) is None:
+            known = self._held.groups.labels[:2000]
+            raise KeyError(f"There is no group {key!r}. {suggestion(key, known, 'groups')}")
+        if self._held.failed[group]:
+            error = DataError if self._held.places[group] < 0 else ConvergenceError
+            raise error(f"The group {key!r} failed. {self._held.reason(group)}")
+        return Fit(self._model, self._held.one(group))
+
+    def __contains__(self, key: Any) -> bool:
+        return self._held.groups.find(key) is not None
+
+    def __iter__(self) -> Iterator[Any]:
+        return iter(self._held.groups.labels)
+
+    def __len__(self) -> int:
+        return len(self._held.groups)
+
+    def _document(self) -> Document:
+        return self._held.document()

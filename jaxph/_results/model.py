@@ -1,0 +1,95 @@
+"""What every model can do, given a way to read its data."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Sequence
+from concurrent.futures import Executor
+from typing import Any, NamedTuple
+
+from jaxph._columns.frames import as_frame, names_of
+from jaxph._columns.groups import Groups
+from jaxph._columns.table import Table
+from jaxph._errors import ConvergenceError, DataError
+from jaxph._inference.estimates import FAILURES
+from jaxph._inference.estimation import estimate, estimate_groups
+from jaxph._inference.fitted import Fitted
+from jaxph._inference.form import Form
+from jaxph._inference.sample import Rows, Sample, Weighting
+from jaxph._results.fit import Fit
+from jaxph._results.fits import Fits, GroupFits
+from jaxph._solvers.maximize import Solver
+from jaxph._solvers.newton import Newton
+
+
+class Reading(NamedTuple):
+    """What a model makes of its data."""
+
+    form: Form[Any, Any, Any, Any]
+    rows: Rows[Any, Any]  # without the fit's axis
+    support: Any  # with the group as first axis
+
+
+class Model(ABC):
+    """An immutable description of a model. Subclasses are frozen dataclasses."""
+
+    def fit(
+        self,
+        data: Any,
+        *,
+        weights: str | None = None,
+        survey_weights: str | None = None,
+        cluster: str | None = None,
+        robust: bool = False,
+        solver: Solver | None = None,
+    ) -> Fit:
+        """Fit by maximum likelihood to a pandas, Polars or Arrow table, or a dict of arrays.
+
+        `weights` names a column of frequencies: the result equals that of repeated rows.
+        `survey_weights` give pseudo-likelihood estimates. They, `cluster` and `robust` each give
+        a sandwich covariance.
+        """
+        weighting, table = (
+            Weighting(weights, survey_weights, cluster, robust),
+            Table(as_frame(data)),
+        )
+        form, rows, support = self._read(table, weighting)
+        sample, solver = Sample.of(table, rows, weighting), self._solver(solver)
+        estimates = estimate(form, sample.batch, support, solver, weighting)
+        if estimates.failed[0]:
+            raise ConvergenceError(FAILURES[estimates.status[0]])
+        return Fit(self, Fitted(form, estimates, weighting, table.account.notes(0), sample, solver))
+
+    def fit_by(
+        self,
+        data: Any,
+        by: str | Sequence[str],
+        *,
+        weights: str | None = None,
+        survey_weights: str | None = None,
+        cluster: str | None = None,
+        robust: bool = False,
+        solver: Solver | None = None,
+        executor: Executor | None = None,
+        progress: bool | None = None,
+    ) -> Fits:
+        """One fit for each group of the columns `by`. A bad group fails alone.
+
+        The work runs on all cores and devices, or on `executor`. A long run shows a progress
+        bar on a terminal; `progress` forces it on or off.
+        """
+        weighting = Weighting(weights, survey_weights, cluster, robust)
+        if not (names := names_of(by)):
+            raise DataError("by must name at least one column.")
+        groups, table = Groups.of(as_frame(data), names)
+        form, rows, support = self._read(table, weighting)
+        sample, solver = Sample.of(table, rows, weighting), self._solver(solver)
+        found = estimate_groups(form, sample, support, solver, weighting, executor, progress)
+        return Fits(self, GroupFits(groups, form, *found, weighting, sample, solver))
+
+    @abstractmethod
+    def _read(self, table: Table, weighting: Weighting) -> Reading:
+        """Read the weights and check the outcome, `table.compact` these, then learn the design."""
+
+    def _solver(self, solver: Solver | None) -> Solver:
+        if solver is not None and not isinstance(solver, Solver):
+            raise DataError(f"solver must be Newton(...) or Adam(...), not {solver!r}.")
+        return solver or Newton()

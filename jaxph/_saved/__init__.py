@@ -1,0 +1,1 @@
+"""Saved files, of every format, back as fits."""
