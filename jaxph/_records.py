@@ -22,7 +22,6 @@ def map_arrays(function: Callable[..., Any], record: Record, *alike: Record) -> 
 
 
 def arrays_in(record: object) -> Iterator[Any]:
-    """The arrays of a record, in order."""
     if isinstance(record, tuple):
         for field in record:
             yield from arrays_in(field)
@@ -31,7 +30,6 @@ def arrays_in(record: object) -> Iterator[Any]:
 
 
 def take_rows(record: Record, which: Any) -> Record:
-    """The rows at the positions `which`."""
     return map_arrays(lambda values: values.take(which, axis=-1), record)
 
 
@@ -41,7 +39,6 @@ def as_batch(record: Record) -> Record:
 
 
 def count_fits(record: object) -> int:
-    """How many fits a batch has."""
     return max(map(len, arrays_in(record)), default=1)
 
 

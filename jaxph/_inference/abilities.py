@@ -180,9 +180,7 @@ class HasRates(ABC):
     def rate_changes(self, estimates: Estimates[Any], table: Table, time: str) -> Quantity: ...
 
     @abstractmethod
-    def averaged_rates(
-        self, estimates: Estimates[Any], table: Table, how: Averaging
-    ) -> Quantity: ...
+    def averaged_rates(self, estimates: Estimates, table: Table, how: Averaging) -> Quantity: ...
 
 
 class TestsOverdispersion(ABC):

@@ -30,7 +30,6 @@ def log_ratio_times(count: np.ndarray, mean: np.ndarray) -> np.ndarray:
 
 
 def poisson_deviances(count: np.ndarray, mean: np.ndarray) -> np.ndarray:
-    """Each cell's share of the deviance."""
     return 2 * (log_ratio_times(count, mean) - (count - mean))
 
 

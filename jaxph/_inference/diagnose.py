@@ -5,14 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from jaxph._inference.estimates import (
-    Coordinates,
-    Covariance,
-    Estimates,
-    Maximum,
-    Status,
-    Support,
-)
+from jaxph._inference.estimates import Coordinates, Covariance, Estimates, Maximum, Status, Support
 from jaxph._records import unshared
 from jaxph._solvers.problem import Solution, Stop
 
@@ -91,12 +84,10 @@ def diagnose(
         slopes[:, :m] += loading
     core = inverse * per_floor[:, :, None] * per_floor[:, None, :]
     roles, _, aliases, support, _ = coordinates
-    estimates = Estimates(
-        *(values, slopes, Covariance(core, found.eliminated.variance), flat, drift, aliases),
-        *(roles, status, support),
-        maximum=Maximum(theta, found.value, coordinates),
-    )
-    estimates = unshared(estimates, count)
+    covariance = Covariance(core, found.eliminated.variance)
+    estimates = Estimates(values, slopes, covariance, flat, drift, aliases, roles, status, support)
+    maximum = Maximum(theta, found.value, coordinates)
+    estimates = unshared(estimates._replace(maximum=maximum), count)
     if len(alias_order) and n_flat.any():
         aliased, more = estimates.roles.aliased.copy(), np.zeros((*values.shape, n_flat.max()))
         for i in np.flatnonzero(n_flat).tolist():
@@ -108,9 +99,8 @@ def diagnose(
             n_flat[i] -= len(chosen)
         flat[n_flat <= 0], drift[n_flat <= 0] = 0.0, 0.0
         aliases = np.concatenate([estimates.aliases, more], axis=2)
-        estimates = estimates._replace(
-            roles=estimates.roles._replace(aliased=aliased), aliases=aliases
-        )
+        roles = estimates.roles._replace(aliased=aliased)
+        estimates = estimates._replace(roles=roles, aliases=aliases)
     return estimates.on_limit(n_flat > 0)
 
 

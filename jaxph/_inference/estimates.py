@@ -108,9 +108,8 @@ class Covariance(NamedTuple):
         is_own = terms < self.own.shape[1]
         # Summing first keeps the digits that an uncentred covariate's variance would lose.
         through, direct, own = weights @ slopes[0, terms], weights[..., is_own], terms[is_own]
-        found = product(through @ self.core[0], through) + product(
-            direct * self.own[0, own], direct
-        )
+        found = product(through @ self.core[0], through)
+        found += product(direct * self.own[0, own], direct)
         if self.cross is not None and self.pairs is not None:
             mixed = product(direct @ self.cross[0, own], through)
             mixed += product(direct @ self.pairs[0][own][:, own].toarray(), direct)
@@ -167,7 +166,6 @@ class Estimates(NamedTuple, Generic[Support]):
 
     @property
     def failed(self) -> np.ndarray:
-        """Which fits found no maximum."""
         return self.status >= Status.OUT_OF_STEPS
 
     @property

@@ -18,6 +18,8 @@ from jaxph._solvers.newton import Newton
 
 Ability = TypeVar("Ability")
 
+RATIO_COLUMNS = {"ratio": "estimate", "ratio_lower": "lower", "ratio_upper": "upper"}
+
 
 class Reported(NamedTuple):
     """Arrays (fit, term) on each term's interval scale, with limits made exact."""
@@ -75,9 +77,8 @@ class Fitted:
 
     @property
     def std_errors(self) -> np.ndarray:
-        return (
-            self.reported.errors[0] * slope_at(self.form.terms.scales, self.reported.values[0])
-        )[self.shown]
+        stretch = slope_at(self.form.terms.scales, self.reported.values[0])
+        return (self.reported.errors[0] * stretch)[self.shown]
 
     def position(self, term: str) -> int:
         """Where a term that a user names is among the form's."""
@@ -120,7 +121,6 @@ def vanishes(spread: np.ndarray, model_based: np.ndarray) -> np.ndarray:
 
 @np.errstate(all="ignore")
 def reported_terms(terms: TermList, estimates: Estimates[Any]) -> Reported:
-    """The terms of every fit."""
     values, roles = np.array(estimates.values), estimates.roles
     errors = np.sqrt(np.maximum(estimates.covariance.variances(estimates.slopes), 0))
     unbounded, unmeasured = np.zeros((2, *values.shape), dtype=bool)
@@ -152,9 +152,7 @@ def limits(
 
 
 @np.errstate(all="ignore")
-def summary_columns(
-    terms: TermList, estimates: Estimates[Any], level: float
-) -> dict[str, np.ndarray]:
+def summary_columns(terms: TermList, estimates: Estimates, level: float) -> dict[str, np.ndarray]:
     """The columns of a summary, each (fit, term)."""
     values, errors = reported_terms(terms, estimates)[:2]
     df = None if estimates.statistics.df_t is None else estimates.statistics.df_t[:, None]
@@ -174,6 +172,5 @@ def summary_columns(
 @np.errstate(over="ignore")
 def with_ratios(columns: dict[str, np.ndarray], is_ratio: Sequence[bool]) -> dict[str, np.ndarray]:
     """`columns` with exp of the estimate and its limits, for the terms where that is a ratio."""
-    names = {"ratio": "estimate", "ratio_lower": "lower", "ratio_upper": "upper"}
-    wanted = names.items() if any(is_ratio) else ()
+    wanted = RATIO_COLUMNS.items() if any(is_ratio) else ()
     return {**columns, **{n: np.where(is_ratio, np.exp(columns[c]), np.nan) for n, c in wanted}}

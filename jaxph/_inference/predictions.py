@@ -14,7 +14,7 @@ from jax import Array
 from jaxph import _limits
 from jaxph._columns.frames import name_rows
 from jaxph._columns.notes import warn
-from jaxph._inference.estimates import Estimates
+from jaxph._inference.estimates import Covariance, Estimates
 from jaxph._inference.fitted import limits, vanishes
 from jaxph._inference.scales import SCALES, critical_value, most_events
 from jaxph._limits import check_limit
@@ -104,15 +104,12 @@ def prediction_labels(row: pd.Index, time: Any = np.nan, cause: Any = None) -> p
     return pd.DataFrame({"row": rows, "time": time, "cause": cause})
 
 
-def with_intervals(
-    quantity: Quantity[Any, Any], estimates: Estimates[Any], level: float
-) -> pd.DataFrame:
+def with_intervals(quantity: Quantity, estimates: Estimates, level: float) -> pd.DataFrame:
     """The labels, then each output with its limits: `lower`, or `<output>_lower` if several."""
     reach, frame = critical_value(level, estimates.student_df), quantity.labels.copy()
     found = evaluate(quantity, estimates)
-    asked = (
-        np.ones((len(frame), 1), dtype=bool) if quantity.void is None else ~quantity.void[:, None]
-    )
+    void = np.zeros(len(frame), dtype=bool) if quantity.void is None else quantity.void
+    asked = ~void[:, None]
     if quantity.gap_note and (np.isnan(found.values) & asked).any():
         warn(quantity.gap_note)
     if len(aliased := np.flatnonzero((found.aliased & asked).any(axis=1))):
@@ -125,9 +122,7 @@ def with_intervals(
         warn(f"Some limits are NaN: {NO_SPREAD}.")
     for i, (name, output) in enumerate(quantity.outputs.items()):
         one = Evaluated(*(values[:, i] for values in found))
-        columns = np.where(
-            one.aliased | ~asked[:, 0], np.nan, _limits_of(one, output, reach, level)
-        )
+        columns = np.where(one.aliased | void, np.nan, _limits_of(one, output, reach, level))
         prefix = "" if name == "estimate" else f"{name}_"
         frame[name], frame[f"{prefix}lower"], frame[f"{prefix}upper"] = columns
     return frame
@@ -143,9 +138,8 @@ def _limits_of(found: Evaluated, output: Output, reach: float, level: float) -> 
     # These agree with the moves to first order, and stay in range.
     down, up = most_events(level) * found.down, most_events(level) * found.up
     high = value + up if output.scale == "log" else value - (1 - value) * np.expm1(up / (value - 1))
-    lower = np.where(
-        (spread == 0) & (down != 0) & (value != 0), value * np.exp(-down / value), lower
-    )
+    low = value * np.exp(-down / value)
+    lower = np.where((spread == 0) & (down != 0) & (value != 0), low, lower)
     upper = np.where((spread == 0) & (up != 0), high, upper)
     value = np.where(end == 0, value, scale.from_line(end))
     lower = np.where(end == 0, lower, np.where(end < 0, value, np.nan))
@@ -172,6 +166,9 @@ def evaluate(quantity: Quantity[Any, Any], estimates: Estimates[Any]) -> Evaluat
             found = values_and_slopes(quantity.function, chosen, points, quantity.shared)
         return [np.asarray(array)[:count] for array in found]
 
+    def spread(covariance: Covariance, slopes: np.ndarray, subset: np.ndarray) -> np.ndarray:
+        return np.sqrt(np.maximum(covariance.of_sums(estimates.slopes, subset, slopes), 0))
+
     def left_open(slopes: np.ndarray, subset: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Whether the slopes lean on aliased terms, and the ends that flat directions give."""
         slopes, null = np.nan_to_num(slopes, posinf=0, neginf=0), estimates.aliases[0, subset]
@@ -187,13 +184,9 @@ def evaluate(quantity: Quantity[Any, Any], estimates: Estimates[Any]) -> Evaluat
         stretch = [s.slope(s.to_line(values[part, i])) for i, s in enumerate(scales)]
         slopes = slopes / np.stack(stretch, axis=1)[..., None]
         aliased[part], ends[part] = left_open(slopes, subset)
-        usual, errors[part] = (
-            np.sqrt(np.maximum(factors.of_sums(estimates.slopes, subset, slopes), 0))
-            if factors
-            else np.zeros(())
-            for factors in (estimates.model_based, estimates.covariance)
-        )
-        unmeasured[part] = vanishes(errors[part], usual)
+        errors[part] = spread(estimates.covariance, slopes, subset)
+        if estimates.model_based is not None:
+            unmeasured[part] = vanishes(errors[part], spread(estimates.model_based, slopes, subset))
         if (here := empty[subset]).any() and not (errors[part] > 0).all():
             nudged = np.nan_to_num(one_event[subset], posinf=0) + np.log(_FEW_EVENTS)
             slopes = at(np.where(here, nudged, terms[subset]), points, len(part))[1] / _FEW_EVENTS

@@ -147,10 +147,10 @@ def _crossing(path: _Path, reach: float) -> float:
             if np.isnan(value) or abs(root - reach) > 1e-3:
                 break
             return value
-        moved_inside = root < reach
-        inside, outside = (
-            ((distance, root), outside) if moved_inside else (inside, (distance, root))
-        )
+        if root < reach:
+            inside = distance, root
+        else:
+            outside = distance, root
         if outside is None:
             if distance > reach * 2**_MOST_DOUBLINGS:
                 return path.side * np.inf

@@ -123,9 +123,8 @@ def refit(
     # A parent on a limit is a poor start: the likelihood is too flat there to lead back.
     warm = not fitted.estimates.flat.any() and np.isfinite(parent.theta).all()
     blocks = ((form, rows, parent, warm, fitted.solver, needed, scheme, part) for part in parts)
-    return join_fits(
-        run_blocks(_refit_block, blocks, [*map(len, parts)], label, executor, progress)
-    )
+    sizes = [len(part) for part in parts]
+    return join_fits(run_blocks(_refit_block, blocks, sizes, label, executor, progress))
 
 
 def _refit_block(

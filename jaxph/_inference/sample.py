@@ -62,7 +62,6 @@ class Weighting:
         return self.robust or self.is_survey or self.cluster is not None
 
     def describe(self) -> str:
-        """The kind of standard errors, in words."""
         kinds = [f"survey-weighted by {self.survey_weights}"] * self.is_survey
         kinds += [f"clustered by {self.cluster}"] * (self.cluster is not None)
         return ", ".join(kinds) or ("robust" if self.robust else "model-based")
@@ -149,7 +148,6 @@ class Sample:
 
     @property
     def batch(self) -> Rows[Any, Any]:
-        """The rows as a batch of one fit."""
         return as_batch(self.rows)
 
     def take(self, which: Any) -> "Sample":

@@ -32,7 +32,6 @@ _LINE = np.array([[-np.inf], [np.inf]])
 
 
 def prediction(fitted: Fitted, new: Any, request: Request) -> Quantity:
-    """What `predict` is asked for."""
     form = fitted.able(Predicts, "Predictions")
     request = request._replace(kind=request.kind or form.default_kind)
     return form.prediction(fitted.estimates, new_table(new), request)
@@ -150,9 +149,8 @@ class Replicates:
         units = Units.of(rows, fitted.weighting, self.kind == "cluster")
         chosen = np.arange(len(units.repeats))
         if len(chosen) > _MOST_JACKKNIFE_UNITS:
-            chosen = np.random.default_rng(self.seed).choice(
-                chosen, _MOST_JACKKNIFE_UNITS, replace=False
-            )
+            generator = np.random.default_rng(self.seed)
+            chosen = generator.choice(chosen, _MOST_JACKKNIFE_UNITS, replace=False)
         refits = refit(fitted, rows, units.less_one, chosen, "Jackknife")
         return refits, units.repeats[chosen] * (len(units.repeats) / len(chosen))
 
@@ -173,7 +171,12 @@ def _widened(columns: Columns, stuck: np.ndarray, lower: Any, upper: Any) -> Col
 
 
 class Bootstrap(Front[Replicates], Displayed):
-    """The replicates of a fit. `method` is "percentile", "basic" or "bca" throughout."""
+    """The replicates of a fit. `Fit.bootstrap` makes them.
+
+    Example:
+        >>> fit.bootstrap(200, seed=1).failed
+        0
+    """
 
     @property
     def replicates(self) -> pd.DataFrame:
@@ -193,7 +196,18 @@ class Bootstrap(Front[Replicates], Displayed):
         return self._held.notes()
 
     def summary(self, level: float = 0.95, *, method: str = "percentile") -> pd.DataFrame:
-        """Each term's `estimate, std_error, lower, upper, bias`, and its ratio if any."""
+        """The terms with their bootstrap intervals.
+
+        Args:
+            level, method: The intervals' coverage, and "percentile", "basic" or "bca".
+
+        Returns:
+            By term: `estimate, std_error, lower, upper, bias`, and any `ratio` with its limits.
+
+        Example:
+            >>> fit.bootstrap(200, seed=1).summary().loc["age", "ratio_lower"].round(2).item()
+            1.05
+        """
         return self._held.summary(level, method)
 
     def predict(
@@ -207,7 +221,19 @@ class Bootstrap(Front[Replicates], Displayed):
         level: float = 0.95,
         method: str = "percentile",
     ) -> pd.DataFrame:
-        """`Fit.predict` with bootstrap intervals."""
+        """Predictions with bootstrap intervals.
+
+        Args:
+            new, kind, times, start, without: As in `Fit.predict`.
+            level, method: The intervals' coverage, and "percentile", "basic" or "bca".
+
+        Returns:
+            The frame of `Fit.predict`, with `std_error` and `bias`.
+
+        Example:
+            >>> fit.bootstrap(200, seed=1).predict({"age": [70]}, times=60).upper.round(2).item()
+            0.72
+        """
         held = self._held
         quantity = prediction(held.fitted, new, Request(kind, times, start, without))
         frame = with_intervals(quantity, held.fitted.estimates, level)
@@ -216,12 +242,10 @@ class Bootstrap(Front[Replicates], Displayed):
         estimate, lower, upper = frame[["estimate", "lower", "upper"]].to_numpy().T
         scale, then = quantity.outputs["estimate"]
         with np.errstate(all="ignore"):
-            ends = np.sort(
-                [*map(then, SCALES[scale].from_line(np.tile(_LINE, len(frame))))], axis=0
-            )
-        found = held.intervals(
-            estimate, lambda r: values_at(quantity, r.values), level, method, ends
-        )
+            extremes = SCALES[scale].from_line(np.tile(_LINE, len(frame)))
+            ends = np.sort([then(extreme) for extreme in extremes], axis=0)
+        values = partial(values_at, quantity)
+        found = held.intervals(estimate, lambda r: values(r.values), level, method, ends)
         # Where there were no events, no resample has any.
         stuck = (_no_width(found) | (estimate == ends).any(axis=0)) & (lower != upper)
         return frame.assign(**_widened(found, stuck, lower, upper))
@@ -229,7 +253,19 @@ class Bootstrap(Front[Replicates], Displayed):
     def apply(
         self, fn: Callable[[Any], Any], *, level: float = 0.95, method: str = "percentile"
     ) -> pd.DataFrame:
-        """Intervals for any function of the parameters, given as in `Fit.delta`."""
+        """Intervals for any function of the parameters.
+
+        Args:
+            fn: As in `Fit.delta`, though it need not be a JAX function.
+            level, method: The intervals' coverage, and "percentile", "basic" or "bca".
+
+        Returns:
+            A row for each number: `estimate, std_error, lower, upper, bias`.
+
+        Example:
+            >>> fit.bootstrap(200, seed=1).apply(lambda p: 10 * p["age"]).lower.round(1).item()
+            0.5
+        """
         fitted = self._held.fitted
         function = Flattened(fitted, fn)
 
@@ -248,15 +284,24 @@ class Bootstrap(Front[Replicates], Displayed):
         return pd.DataFrame(_widened(found, stuck, np.nan, np.nan), function.labels)
 
     def plot(self, term: str | None = None, ax: Any = None) -> Any:
-        """The distribution of a term, by default the last; returns the axes."""
+        """Draw the distribution of a term.
+
+        Args:
+            term, ax: The term, by default the last, and matplotlib axes to draw on.
+
+        Returns:
+            The axes.
+
+        Example:
+            >>> fit.bootstrap(200, seed=1).plot("age").figure.savefig("age.png")
+        """
         from jaxph._report.plots.estimates import distribution
 
         index = self._held.fitted.index
         term = index[-1] if term is None else find_term(term, index)
         values, row = self.replicates[term][~self._held.refits.failed], self.summary().loc[term]
-        return distribution(
-            values.to_numpy(), row["estimate"], (row["lower"], row["upper"]), term, ax
-        )
+        limits = row["lower"], row["upper"]
+        return distribution(values.to_numpy(), row["estimate"], limits, term, ax)
 
     def _document(self) -> Document:
         return self._held.document()

@@ -22,7 +22,15 @@ from jaxph._solvers.settings import own_settings
 
 @dataclass(frozen=True, repr=False)
 class Derived(Displayed):
-    """What `Fit.delta` gives: floats, arrays or Series, as the function's result was shaped."""
+    """What `Fit.delta` gives.
+
+    `estimate`, `std_error`, `lower` and `upper` are floats, arrays or Series, as the function's
+    result was shaped. `cov` is the covariance of all its numbers.
+
+    Example:
+        >>> round(fit.delta(lambda p: 10 * p["age"]).std_error, 3)
+        0.032
+    """
 
     estimate: Any
     std_error: Any
@@ -32,7 +40,15 @@ class Derived(Displayed):
     _summary: pd.DataFrame
 
     def summary(self) -> pd.DataFrame:
-        """A row for each number: `estimate, std_error, lower, upper, p_value`."""
+        """The results as a frame.
+
+        Returns:
+            A row for each number: `estimate, std_error, lower, upper, p_value`.
+
+        Example:
+            >>> fit.delta(lambda p: {"decade": 10 * p["age"]}).summary().estimate.round(3).to_dict()
+            {'decade': 0.567}
+        """
         return self._summary.copy()
 
     def _document(self) -> Document:
@@ -61,9 +77,7 @@ class Flattened:
             self.shape, self.labels = array.shape, pd.RangeIndex(array.size, name="term")
             return array.ravel()
         parts = {name: jnp.asarray(value, dtype=float) for name, value in result.items()}
-        names = [
-            f"{n}[{i}]" if part.ndim else n for n, part in parts.items() for i in range(part.size)
-        ]
+        names = [f"{n}[{i}]" if v.ndim else n for n, v in parts.items() for i in range(v.size)]
         self.labels = pd.Index(names, name="term")
         return jnp.concatenate([part.ravel() for part in parts.values()])
 

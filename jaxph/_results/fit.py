@@ -27,31 +27,35 @@ from jaxph._results.front import Displayed, Front, contents
 from jaxph._results.saving import save_fit
 
 
-class _Statistic:
-    """A number that some fits have. It is None for the others."""
-
-    def __init__(self, doc: str) -> None:
-        self.__doc__ = doc
-
-    def __set_name__(self, _: type, name: str) -> None:
-        self._name = name
-
-    def __get__(self, fit: "Fit | None", _: type | None = None) -> Any:
-        return self if fit is None else contents(fit).statistic(self._name)
+def _statistic(name: str, doc: str) -> Any:
+    return property(lambda fit: contents(fit).statistic(name), doc=doc)
 
 
 class Fit(Front[Fitted], Displayed):
-    """A fitted model. `model.fit`, `fits[key]` and `load` make one."""
+    """A fitted model. `model.fit`, `fits[key]` and `load` make one.
 
-    loglik = _Statistic("The log-likelihood, with its constants.")
-    deviance = _Statistic("Twice the log-likelihood short of a saturated model's.")
-    pearson = _Statistic("Pearson's chi-square.")
-    df_resid = _Statistic("The observations less the parameters.")
-    aic = _Statistic("Akaike's information criterion.")
-    bic = _Statistic("Schwarz's criterion, with n the rows, or the cells of a table.")
-    q = _Statistic("The Q statistic of a mortality law.")
-    n_rows = _Statistic("The rows used, each counted by its frequency weight.")
-    n_params = _Statistic("The parameters estimated.")
+    Throughout, `new` is a table or dict of rows, needless if the model reads no columns, and
+    `level` is the coverage of intervals. A statistic that a model lacks is None. The examples use
+    the data sets `mgus`, `road` ("road_deaths") and `denmark`, and these three fits.
+
+    Example:
+        >>> model = jp.PiecewiseExponential("Surv(followup, death) ~ age", breaks=[0, 60, 432])
+        >>> fit = model.fit(mgus)
+        >>> trend = jp.Poisson("deaths ~ year + age_group", exposure="person_years").fit(road)
+        >>> men = denmark.query("age >= 60 and sex == 'male'")
+        >>> counts = "Counts(age, age + 1, deaths, person_years)"
+        >>> law = jp.Parametric(counts, transform="gompertz", period="year").fit(men)
+    """
+
+    loglik = _statistic("loglik", "The log-likelihood, with its constants.")
+    deviance = _statistic("deviance", "Twice the log-likelihood short of a saturated model's.")
+    pearson = _statistic("pearson", "Pearson's chi-square.")
+    df_resid = _statistic("df_resid", "The observations less the parameters.")
+    aic = _statistic("aic", "Akaike's information criterion.")
+    bic = _statistic("bic", "Schwarz's criterion, with n the rows, or the cells of a table.")
+    q = _statistic("q", "The Q statistic of a mortality law.")
+    n_rows = _statistic("n_rows", "The rows used, each counted by its frequency weight.")
+    n_params = _statistic("n_params", "The parameters estimated.")
 
     def __init__(self, model: Any, held: Fitted) -> None:
         super().__init__(held)
@@ -64,7 +68,7 @@ class Fit(Front[Fitted], Displayed):
 
     @property
     def status(self) -> str:
-        """ "converged"; "boundary" on a limit; "stopped" where Adam was told not to finish."""
+        """One of "converged", "boundary" (on a limit) and "stopped" (by an unfinished Adam)."""
         return self._held.status
 
     @property
@@ -85,12 +89,22 @@ class Fit(Front[Fitted], Displayed):
     @property
     def cov(self) -> pd.DataFrame:
         """The covariance of `params`."""
-        return pd.DataFrame(
-            self._held.covariance(self._held.shown), self._held.index, self._held.index
-        )
+        held = self._held
+        return pd.DataFrame(held.covariance(held.shown), held.index, held.index)
 
     def summary(self, level: float = 0.95) -> pd.DataFrame:
-        """Each term's estimate, standard error, interval and p-value, and its ratio if any."""
+        """The terms with their Wald intervals.
+
+        Args:
+            level: The intervals' coverage.
+
+        Returns:
+            By term: `estimate, std_error, lower, upper, p_value`, and any `ratio` with its limits.
+
+        Example:
+            >>> fit.summary().loc["age", ["ratio", "ratio_lower", "ratio_upper"]].round(3).tolist()
+            [1.058, 1.052, 1.065]
+        """
         return self._held.summary(level)
 
     def predict(
@@ -103,11 +117,21 @@ class Fit(Front[Fitted], Displayed):
         without: Any = None,
         level: float = 0.95,
     ) -> pd.DataFrame:
-        """A long frame, `row, time, cause, estimate, lower, upper`, for the rows of `new`.
+        """Predictions, with intervals by the delta method.
 
-        Kinds for hazard models: "survival", "hazard", "cumulative_hazard", "incidence", "net".
-        For regressions: "rate", "count", "probability", "mean". `start` conditions on surviving
-        to that time, and `without` removes one or more causes.
+        Args:
+            new, level: The rows to predict for, and the intervals' coverage.
+            kind: For hazard models "survival" (the default), "hazard", "cumulative_hazard",
+                "incidence" or "net". For regressions "rate", "count", "probability" or "mean".
+            times, start: When to predict, and a time to which survival is given.
+            without: One or more causes to remove.
+
+        Returns:
+            A long frame: `row, time, cause, estimate, lower, upper`.
+
+        Example:
+            >>> fit.predict({"age": [70]}, times=60).estimate.round(3).item()
+            0.699
         """
         quantity = prediction(self._held, new, Request(kind, times, start, without))
         return with_intervals(quantity, self._held.estimates, level)
@@ -122,25 +146,44 @@ class Fit(Front[Fitted], Displayed):
         start: Any = None,
         level: float = 0.95,
     ) -> pd.DataFrame:
-        """The time by which the share `p` has had the event; NaN if that is never reached.
+        """The time by which a share has had the event; NaN if that is never reached.
 
-        With `ever`, the share is of those who have the event by the end. For competing risks,
-        `kind` is "incidence" or "net" for each cause, or "survival" for any cause.
+        Args:
+            new, level: The rows to predict for, and the intervals' coverage.
+            p, ever: One or more shares; with `ever`, of those who have the event by the end.
+            kind: "incidence" or "net" for each competing cause, or "survival" for any cause.
+            start: A time to which survival is given.
+
+        Returns:
+            A long frame: `row, p, cause, estimate, lower, upper`.
+
+        Example:
+            >>> fit.quantile({"age": [70]}).estimate.round(1).item()
+            99.5
         """
         shares, estimates = as_times(p, "p"), self._held.estimates
         if not ((shares > 0) & (shares < 1)).all():
             raise DataError(f"p must lie between 0 and 1, such as 0.5, not {p!r}.")
         form = self._held.able(HazardForm, "Quantiles")
-        return with_intervals(
-            form.quantiles(estimates, new_table(new), shares, kind, bool(ever), start),
-            estimates,
-            level,
-        )
+        quantity = form.quantiles(estimates, new_table(new), shares, kind, bool(ever), start)
+        return with_intervals(quantity, estimates, level)
 
     def life_table(
         self, new: Any = None, *, times: Any = None, without: Any = None, level: float = 0.95
     ) -> pd.DataFrame:
-        """A row for each row of `new` and each interval between `times`, by default the breaks."""
+        """A hazard model's life table.
+
+        Args:
+            new, level: The rows to make a table for, and the intervals' coverage.
+            times, without: The intervals' bounds, by default the breaks, and causes to remove.
+
+        Returns:
+            For each row and interval, `hazard, q, survival, incidence` and more, with limits.
+
+        Example:
+            >>> fit.life_table({"age": [70]}).q.round(3).tolist()
+            [0.301, 0.957]
+        """
         table, estimates = new_table(new), self._held.estimates
         subjects = self._held.able(HazardForm, "Life tables").followed(table, estimates)
         return with_intervals(curves.life_table(subjects, table, times, without), estimates, level)
@@ -148,25 +191,57 @@ class Fit(Front[Fitted], Displayed):
     def life_expectancy(
         self, new: Any = None, *, ages: Any = None, level: float = 0.95
     ) -> pd.DataFrame:
-        """A mortality law's mean remaining life at `ages`."""
+        """A mortality law's mean remaining life.
+
+        Args:
+            new, level: The rows to predict for, and the intervals' coverage.
+            ages: One or more ages reached; by default the first that was fitted.
+
+        Returns:
+            A long frame: `row, age, estimate, lower, upper`.
+
+        Example:
+            >>> law.life_expectancy(ages=65).estimate.round(1).item()
+            14.2
+        """
         table, estimates = new_table(new), self._held.estimates
         subjects = self._held.able(HazardForm, "Life expectancies").followed(table, estimates)
         return with_intervals(curves.life_expectancy(subjects, table, ages), estimates, level)
 
     def residuals(self, kind: str = "deviance") -> pd.Series | pd.DataFrame:
-        """ "deviance", "pearson" or "response" (for records, "martingale"); by cause if several."""
+        """The residuals of the rows that were fitted.
+
+        Args:
+            kind: "deviance", "pearson" or "response" (for records, "martingale").
+
+        Returns:
+            A series with the data's index, or a frame with a column for each of several causes.
+
+        Example:
+            >>> np.allclose((trend.residuals() ** 2).sum(), trend.deviance)
+            True
+        """
         sample = self._held.rows_for("Residuals")
         with np.errstate(all="ignore"):
             found = self._held.able(abilities.Predicts, "Residuals").residuals(self._held, kind)
         index = sample.frame.index[sample.positions]
-        return (
-            pd.Series(found[None], index, name=kind)
-            if None in found
-            else pd.DataFrame(found, index)
-        )
+        if None in found:
+            return pd.Series(found[None], index, name=kind)
+        return pd.DataFrame(found, index)
 
     def simulate(self, new: Any = None, *, seed: int) -> pd.DataFrame:
-        """The fitted rows, or `new`, with outcomes drawn from the model."""
+        """Draw outcomes from the model.
+
+        Args:
+            new, seed: The rows, by default those fitted, and the seed of the draws.
+
+        Returns:
+            A copy of the rows with new outcomes.
+
+        Example:
+            >>> trend.simulate(seed=1).shape == road.shape
+            True
+        """
         check_count("seed", seed, 0)
         held, form = self._held, self._held.able(abilities.Simulates, "Simulations")
         if new is None:
@@ -175,28 +250,58 @@ class Fit(Front[Fitted], Displayed):
             if (weights := held.weighting.weights) is not None:
                 frame = frame.assign(**{weights: 1}).reset_index(drop=True)
         else:
-            frame, rows = (
-                (table := new_table(new)).frame,
-                form.rows_to_simulate(table, held.estimates),
-            )
-        drawn, frame = (
-            form.simulator(rows, held.estimates)(np.random.default_rng(seed)),
-            frame.copy(),
-        )
+            table = new_table(new)
+            frame, rows = table.frame, form.rows_to_simulate(table, held.estimates)
+        drawn = form.simulator(rows, held.estimates)(np.random.default_rng(seed))
+        frame = frame.copy()
         for name, values in form.outcome_columns(drawn.outcome).items():
             frame[name] = values
         return frame if drawn.weight.all() else frame[drawn.weight > 0]
 
     def delta(self, fn: Callable[[Any], Any], *, level: float = 0.95) -> Derived:
-        """A JAX function of the parameters, given as a dict, with its covariance and interval."""
+        """The delta method, for any function of the parameters.
+
+        Args:
+            fn: A JAX function from a dict of the terms to a number, an array or a dict of these.
+            level: The intervals' coverage.
+
+        Returns:
+            Its `estimate`, `std_error`, `lower`, `upper` and `cov`.
+
+        Example:
+            >>> round(fit.delta(lambda p: jnp.exp(10 * p["age"])).estimate, 2)
+            1.76
+        """
         return delta_method(self._held, fn, level)
 
     def profile(self, term: str, *, level: float = 0.95) -> tuple[float, float]:
-        """The profile-likelihood interval of a term."""
+        """A profile-likelihood interval.
+
+        Args:
+            term, level: The term's name, and the interval's coverage.
+
+        Returns:
+            The lower and upper limits.
+
+        Example:
+            >>> [round(limit, 4) for limit in fit.profile("age")]
+            [0.0505, 0.063]
+        """
         return profile_interval(self._held, self._held.position(term), level)
 
     def wald_test(self, terms: str | Sequence[str]) -> pd.Series:
-        """The test that terms are all 0. A factor's name stands for all its columns."""
+        """The test that terms are all 0. It uses robust errors if the fit has them.
+
+        Args:
+            terms: One or more names. A factor's name stands for all its columns.
+
+        Returns:
+            `statistic, df, p_value`: a chi-square, or an F where intervals use Student's t.
+
+        Example:
+            >>> trend.wald_test("age_group").round().tolist()
+            [1259.0, 2.0, 0.0]
+        """
         return hypotheses.wald_test(self._held, names_of(terms))
 
     def bootstrap(
@@ -208,10 +313,20 @@ class Fit(Front[Fitted], Displayed):
         executor: Executor | None = None,
         progress: bool | None = None,
     ) -> Bootstrap:
-        """Fit `n` resamples, drawn by "row", by "cluster" or from the fit ("parametric").
+        """Fit the model again to resamples.
 
-        The default is by cluster if the fit has clusters, parametric for a table of intervals
-        with model-based errors, and otherwise by row.
+        Args:
+            n, seed: The number of replicates, and the seed of their draws.
+            kind: "row", "cluster" or "parametric". By default by cluster if the fit has clusters,
+                parametric for a table of intervals with model-based errors, and otherwise by row.
+            executor, progress: Where the work runs, and whether a bar shows, as in `fit_by`.
+
+        Returns:
+            The replicates, which give intervals for terms, predictions and functions.
+
+        Example:
+            >>> fit.bootstrap(200, seed=1).replicates.shape
+            (200, 3)
         """
         return Bootstrap(Replicates.drawn(self._held, n, seed, kind, executor, progress))
 
@@ -229,29 +344,59 @@ class Fit(Front[Fitted], Displayed):
     ) -> Any:
         """The bootstrap test of a mortality law's Q statistic.
 
-        With refitting, values are reflected about the law (`wild`), which keeps the test's level.
-        `wild=False` and `refit=False` draw them with replacement, which is conservative.
+        Args:
+            n, seed: The number of replicates, and the seed of their draws.
+            refit: Whether each replicate fits the law again. False is a conservative shortcut.
+            resample: "ages", or "periods" to keep the correlation between ages.
+            wild: Whether values are reflected about the law, which keeps the test's level and is
+                the default with `refit`. False draws them with replacement, which is conservative.
+            level: The share of the replicates that lie below `bound`.
+            executor, progress: Where the work runs, and whether a bar shows, as in `fit_by`.
+
+        Returns:
+            The test, with `statistic`, `bound`, `p_value` and `replicates`.
+
+        Example:
+            >>> law.q_test(99, seed=1, refit=False).p_value > 0.05
+            True
         """
-        how = QResampling(
-            n, seed, refit, resample, refit if wild is None else wild, level, executor, progress
-        )
+        wild = refit if wild is None else wild
+        how = QResampling(n, seed, refit, resample, wild, level, executor, progress)
         return self._held.able(abilities.TestsQ, "Q tests").q_test(self._held, how)
 
     def overdispersion_test(self) -> pd.Series:
-        """The likelihood-ratio test of a Poisson model against the negative binomial."""
+        """The likelihood-ratio test of a Poisson model against the negative binomial.
+
+        Returns:
+            `statistic, p_value`, and the negative binomial's `alpha`.
+
+        Example:
+            >>> trend.overdispersion_test().round(2).tolist()
+            [3930.72, 0.0, 0.17]
+        """
         form = self._held.able(abilities.TestsOverdispersion, "Tests of overdispersion")
         result = form.overdispersion_test(self._held)
         self._held.weighting.warn_if_ignored("This likelihood-ratio test")
         return result
 
     def annual_change(self, time: str, new: Any = None, *, level: float = 0.95) -> pd.DataFrame:
-        """The percent change in the rate per unit of `time`, overall or at each row of `new`."""
+        """The percent change in the rate per unit of time.
+
+        Args:
+            time, level: The column of time, and the intervals' coverage.
+            new: Rows at which to find the change, needed unless `time` is one linear term.
+
+        Returns:
+            A frame with `estimate, lower, upper`, in percent.
+
+        Example:
+            >>> trend.annual_change("year").estimate.round(2).item()
+            -3.96
+        """
         if new is None:
             return percent_change(self._held, time, level)
-        form, estimates = (
-            self._held.able(abilities.HasRates, "Changes at given rows"),
-            self._held.estimates,
-        )
+        form = self._held.able(abilities.HasRates, "Changes at given rows")
+        estimates = self._held.estimates
         return with_intervals(form.rate_changes(estimates, new_table(new), time), estimates, level)
 
     def standardized_rates(
@@ -266,16 +411,26 @@ class Fit(Front[Fitted], Displayed):
         average: str = "rate",
         level: float = 0.95,
     ) -> pd.DataFrame:
-        """Fitted rates averaged over a standard population, for each group of `new`.
+        """A count regression's rates, averaged over a standard population.
 
-        `new` has one row for each group and stratum. `standard` is a built-in name, "pooled",
-        "equal", or a table with the `strata` columns and `weight`. `ages`, such as "65+", keeps
-        that range alone. `average="log"` averages the log rates.
+        Args:
+            new, strata, by: A row for each stratum and group, and the columns that name these.
+            standard: A built-in name, "pooled", "equal", or a table of the `strata` and `weight`.
+            ages: The only range to keep, such as "65+".
+            per, level: The exposure that a rate is for, and the intervals' coverage.
+            average: "rate", or "log" to average the log rates.
+
+        Returns:
+            For each group, the `by` columns and `estimate, lower, upper`.
+
+        Example:
+            >>> new = {"year": [2000] * 3, "age_group": ["15-39", "40-59", "60+"]}
+            >>> rates = trend.standardized_rates(new, strata="age_group", standard="equal", per=1e5)
+            >>> rates.estimate.round(1).item()
+            10.2
         """
-        form, estimates = (
-            self._held.able(abilities.HasRates, "Standardised rates"),
-            self._held.estimates,
-        )
+        form = self._held.able(abilities.HasRates, "Standardised rates")
+        estimates = self._held.estimates
         how = Averaging(names_of(strata), standard, names_of(by), ages, per, average)
         return with_intervals(form.averaged_rates(estimates, new_table(new), how), estimates, level)
 
@@ -285,7 +440,18 @@ class Fit(Front[Fitted], Displayed):
         return self._held.form.breaks if isinstance(self._held.form, HasBaseline) else None
 
     def baseline(self, level: float = 0.95) -> pd.DataFrame:
-        """A piecewise model's hazard in each interval, where all covariates are 0."""
+        """A piecewise model's hazard in each interval, where all covariates are 0.
+
+        Args:
+            level: The intervals' coverage.
+
+        Returns:
+            `start, end, estimate, std_error, lower, upper`, beside any stratum and cause.
+
+        Example:
+            >>> fit.baseline().estimate.round(6).tolist()
+            [0.000113, 0.00016]
+        """
         return self._held.able(HasBaseline, "Baseline hazards").baseline(self._held, level)
 
     @property
@@ -302,16 +468,38 @@ class Fit(Front[Fitted], Displayed):
         return table
 
     def shift_profile(self) -> pd.DataFrame:
-        """The profile log-likelihood of each estimated shift."""
+        """The profile log-likelihood of each estimated shift.
+
+        Returns:
+            A row for each shift tried: `column, level, shift, loglik, deviance`.
+
+        Example:
+            >>> formula = "LifeTable(age, age + 1, marriage, at_risk, withdrawn) ~ education"
+            >>> model = jp.PiecewiseExponential(formula, shift=jp.Shift("education"))
+            >>> list(model.fit(jp.datasets.load("first_union_simulated")).shift_profile())
+            ['column', 'level', 'shift', 'loglik', 'deviance']
+        """
         table = self._held.able(HasBaseline, "Shifts").shift_profile(self._held)
         self._held.weighting.warn_if_ignored("A profile", "bootstrap() uses them.")
         return table
 
     def relative_risks(self, new: Any, *, level: float = 0.95) -> pd.DataFrame:
-        """Competing risks' tau, gamma, theta, beta and omega for the subgroups in `new`."""
-        return self._held.able(HasBaseline, "Relative risks").relative_risks(
-            self._held, new_table(new), level
-        )
+        """A piecewise model's ratios of hazards, between subgroups and between causes.
+
+        Args:
+            new: A row for each subgroup. Its reference is the first with its stratum and shifts.
+            level: The intervals' coverage.
+
+        Returns:
+            A long frame of each `measure`: tau, gamma, theta, beta, omega and lambda.
+
+        Example:
+            >>> risks = fit.relative_risks({"age": [70, 80]})
+            >>> risks.query("measure == 'tau'").estimate.round(2).tolist()
+            [1.0, 1.76]
+        """
+        form = self._held.able(HasBaseline, "Relative risks")
+        return form.relative_risks(self._held, new_table(new), level)
 
     @property
     def pytree(self) -> Any:
@@ -319,19 +507,44 @@ class Fit(Front[Fitted], Displayed):
         return as_argument(self._held, dict(zip(self._held.index, self._held.params, strict=True)))
 
     def plot(self, kind: str | None = None, ax: Any = None, *, new: Any = None) -> Any:
-        """Draw "forest", "survival", "hazard", "incidence", "shifts"...; returns the axes."""
+        """Draw the fit.
+
+        Args:
+            kind: "forest", "survival", "hazard", "incidence", "mortality" or "shifts", if the
+                model has it.
+            ax, new: Matplotlib axes to draw on, and rows to draw curves for.
+
+        Returns:
+            The axes.
+
+        Example:
+            >>> fit.plot("survival", new={"age": [70]}).figure.savefig("survival.png")
+        """
         return printing.plot(self._held, kind, new, ax)
 
     def report(self, path: str | os.PathLike[str]) -> None:
-        """Write one self-contained HTML page with the tables, notes and plots."""
+        """Write one self-contained HTML page with the tables, notes and plots.
+
+        Args:
+            path: The file to write.
+
+        Example:
+            >>> trend.report("trend.html")
+        """
         from jaxph._report.html import as_page
 
-        write_atomically(
-            path, as_page(self._document(), dict(printing.fit_figures(self._held).values()))
-        )
+        figures = dict(printing.fit_figures(self._held).values())
+        write_atomically(path, as_page(self._document(), figures))
 
     def save(self, path: str | os.PathLike[str]) -> None:
-        """Write the fit as JSON, with none of the data's rows. `load` reads it."""
+        """Write the fit as JSON, with none of the data's rows. `load` reads it.
+
+        Args:
+            path: The file to write.
+
+        Example:
+            >>> fit.save("fit.json")
+        """
         save_fit(self._model, self._held, path)
 
     def _document(self) -> Document:
@@ -341,8 +554,17 @@ class Fit(Front[Fitted], Displayed):
 def anova(*fits: Fit) -> pd.DataFrame:
     """The analysis of deviance: each fit is tested against the one before it.
 
-    Neighbours must be nested, in either order, and fitted to the same rows. The `statistic` is
-    twice the gain in log-likelihood, or F for least squares with an unknown variance.
+    Args:
+        fits: Two or more fits to the same rows. Neighbours must be nested, in either order.
+
+    Returns:
+        A row for each fit, ending in `statistic, df, p_value`. The statistic is twice the gain in
+        log-likelihood, or F for least squares with an unknown variance.
+
+    Example:
+        >>> models = [jp.Poisson(f"deaths ~ {x}", exposure="person_years") for x in ("1", "sex")]
+        >>> jp.anova(*(model.fit(road) for model in models)).statistic.round().tolist()
+        [nan, 3814.0]
     """
     if len(fits) < 2 or not all(isinstance(fit, Fit) for fit in fits):
         raise DataError("anova takes two or more fits: anova(smaller, larger).")

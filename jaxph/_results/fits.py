@@ -23,18 +23,8 @@ from jaxph._results.fit import Fit
 from jaxph._results.front import Displayed, Front
 from jaxph._solvers.maximize import Solver
 
-_STATISTICS = (
-    "n_rows",
-    "events",
-    "n_params",
-    "loglik",
-    "deviance",
-    "pearson",
-    "df_resid",
-    "aic",
-    "bic",
-    "q",
-)
+_SIZES = ("n_rows", "events", "n_params")
+_STATISTICS = (*_SIZES, "loglik", "deviance", "pearson", "df_resid", "aic", "bic", "q")
 _CELLS_AT_ONCE = 2_000_000
 
 
@@ -61,30 +51,19 @@ class GroupFits:
     def failed(self) -> np.ndarray:
         return (self.places < 0) | self.estimates.failed[self.places]
 
-    @property
-    def has_aliased(self) -> np.ndarray:
-        roles = self.estimates.roles
-        return (roles.aliased & roles.present).any(axis=1)[self.places] & ~self.failed
-
     def reason(self, group: int) -> str:
         """Why a group failed."""
         if self.places[group] < 0:
             return self.groups.account.failures.get(int(group), "No rows are left to fit.")
         return FAILURES[self.estimates.status[self.places[group]]]
 
-    def sample_of(self, group: int) -> Sample:
+    def one(self, group: int) -> Fitted:
         order, ends = self._row_order
         sample = self.sample.take(order[ends[group] : ends[group + 1]])
-        return replace(sample, rows=one_fit(unpacked(self.form, sample.batch)))
-
-    def one(self, group: int) -> Fitted:
-        estimates, notes = (
-            self.estimates.take([self.places[group]]),
-            self.groups.account.notes(group),
-        )
-        return Fitted(
-            self.form, estimates, self.weighting, notes, self.sample_of(group), self.solver
-        )
+        sample = replace(sample, rows=one_fit(unpacked(self.form, sample.batch)))
+        estimates = self.estimates.take([self.places[group]])
+        notes = self.groups.account.notes(group)
+        return Fitted(self.form, estimates, self.weighting, notes, sample, self.solver)
 
     def statistics(self) -> pd.DataFrame:
         status = np.where(self.failed, "failed", STATUS_NAMES[self.estimates.status[self.places]])
@@ -102,16 +81,17 @@ class GroupFits:
                 f"{counted(len(failed), 'group')} failed; statistics gives each reason. "
                 f"{self.groups.labels[failed[0]]!r}: {self.reason(failed[0])}"
             )
+        roles = self.estimates.roles
+        has_aliased = (roles.aliased & roles.present).any(axis=1)[self.places] & ~self.failed
         named, on_limit = "fits[key].notes names it.", self.estimates.status == Status.BOUNDARY
         kinds = {
             f"there is an estimate on a limit; {named}": on_limit,
-            f"there is an aliased term; {named}": self.has_aliased,
+            f"there is an aliased term; {named}": has_aliased,
             "the data are overdispersed, or the model fits badly, so the intervals are too narrow. "
             + WIDER_INTERVALS: overdispersed(self.estimates) & (not self.weighting.is_sandwich),
         }
-        return notes + [
-            f"In {counted(v.sum(), 'group')} {what}" for what, v in kinds.items() if v.any()
-        ]
+        notes += [f"In {counted(v.sum(), 'group')} {what}" for what, v in kinds.items() if v.any()]
+        return notes
 
     def summary(self, level: float) -> pd.DataFrame:
         terms, places = self.form.terms, self.places
@@ -123,12 +103,8 @@ class GroupFits:
         ]
         shown = estimates.roles.present[places] | (places < 0)[:, None]
         group, term = np.nonzero(shown)
-        columns = {
-            name: np.where(
-                self.failed[group], np.nan, np.concatenate([p[name] for p in parts])[shown]
-            )
-            for name in parts[0]
-        }
+        joined = ((name, np.concatenate([part[name] for part in parts])) for name in parts[0])
+        columns = {name: np.where(self.failed[group], np.nan, v[shown]) for name, v in joined}
         labels = pd.Index(terms.names).take(term)
         return beside_keys(self.groups.keys.take(group), {"term": labels, **columns})
 
@@ -150,7 +126,12 @@ class GroupFits:
 
 
 class Fits(Front[GroupFits], Displayed, Mapping[Any, Fit]):
-    """One fit for each group. `fits[key]` is a `Fit`; with several columns the key is a tuple."""
+    """One fit for each group. `fits[key]` is a `Fit`; with several columns the key is a tuple.
+
+    Example:
+        >>> jp.Poisson("deaths ~ year", exposure="person_years").fit_by(road, "sex")["male"].n_rows
+        33
+    """
 
     def __init__(self, model: Any, held: GroupFits) -> None:
         super().__init__(held)
@@ -170,7 +151,19 @@ class Fits(Front[GroupFits], Displayed, Mapping[Any, Fit]):
         return self._held.notes()
 
     def summary(self, level: float = 0.95) -> pd.DataFrame:
-        """The `by` columns, `term`, then each group's summary. A failed group's rows are NaN."""
+        """Every group's terms with their Wald intervals. A failed group's are NaN.
+
+        Args:
+            level: The intervals' coverage.
+
+        Returns:
+            The `by` columns, `term`, then the columns of `Fit.summary`.
+
+        Example:
+            >>> fits = jp.Poisson("deaths ~ year", exposure="person_years").fit_by(road, "sex")
+            >>> fits.summary().term.tolist()
+            ['Intercept', 'year', 'Intercept', 'year']
+        """
         return self._held.summary(level)
 
     def __getitem__(self, key: Any) -> Fit:

@@ -37,5 +37,4 @@ class Displayed:
 
 
 def document_of(result: Displayed) -> Document:
-    """How a result prints."""
     return result._document()  # noqa: SLF001

@@ -41,16 +41,24 @@ class Model(ABC):
         robust: bool = False,
         solver: Solver | None = None,
     ) -> Fit:
-        """Fit by maximum likelihood to a pandas, Polars or Arrow table, or a dict of arrays.
+        """Fit by maximum likelihood.
 
-        `weights` names a column of frequencies: the result equals that of repeated rows.
-        `survey_weights` give pseudo-likelihood estimates. They, `cluster` and `robust` each give
-        a sandwich covariance.
+        Args:
+            data: A pandas, Polars or Arrow table, or a dict of arrays.
+            weights: A column of frequencies. The result equals that of repeated rows.
+            survey_weights: A column of sampling weights, for a pseudo-likelihood and a sandwich.
+            cluster, robust: A column of clusters, or True for independent rows: a sandwich.
+            solver: `Newton(...)`, the default, or `Adam(...)`.
+
+        Returns:
+            The `Fit`. Where no maximum is found, `ConvergenceError` is raised.
+
+        Example:
+            >>> jp.Poisson("deaths ~ sex", exposure="person_years").fit(road, cluster="year").status
+            'converged'
         """
-        weighting, table = (
-            Weighting(weights, survey_weights, cluster, robust),
-            Table(as_frame(data)),
-        )
+        weighting = Weighting(weights, survey_weights, cluster, robust)
+        table = Table(as_frame(data))
         form, rows, support = self._read(table, weighting)
         sample, solver = Sample.of(table, rows, weighting), self._solver(solver)
         estimates = estimate(form, sample.batch, support, solver, weighting)
@@ -71,10 +79,20 @@ class Model(ABC):
         executor: Executor | None = None,
         progress: bool | None = None,
     ) -> Fits:
-        """One fit for each group of the columns `by`. A bad group fails alone.
+        """Fit each group apart. A bad group fails alone.
 
-        The work runs on all cores and devices, or on `executor`. A long run shows a progress
-        bar on a terminal; `progress` forces it on or off.
+        Args:
+            data, weights, survey_weights, cluster, robust, solver: As in `fit`.
+            by: The column or columns that make the groups.
+            executor: A `concurrent.futures` executor; by default all cores and devices are used.
+            progress: Whether to show a bar; by default for a long run on a terminal.
+
+        Returns:
+            The `Fits`, by group.
+
+        Example:
+            >>> sorted(jp.Poisson("deaths ~ year", exposure="person_years").fit_by(road, "sex"))
+            ['female', 'male']
         """
         weighting = Weighting(weights, survey_weights, cluster, robust)
         if not (names := names_of(by)):

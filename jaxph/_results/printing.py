@@ -9,17 +9,14 @@ import pandas as pd
 from jaxph._errors import DataError, check_choice, counted, listing
 from jaxph._inference.abilities import Figure, HasBaseline, Plots
 from jaxph._inference.estimates import Status
-from jaxph._inference.fitted import Fitted
+from jaxph._inference.fitted import RATIO_COLUMNS, Fitted
 from jaxph._inference.hypotheses import WIDER_INTERVALS, dispersion_notes
 from jaxph._inference.predictions import NO_SPREAD
 from jaxph._inference.scales import upper_tail
 from jaxph._report.document import Document
 
-_RATIO_COLUMNS = {"ratio": "estimate", "ratio_lower": "lower", "ratio_upper": "upper"}
-
 
 def fit_notes(fitted: Fitted) -> list[str]:
-    """What the reader should know."""
     terms, roles = np.array(fitted.form.terms.names, dtype=object), fitted.estimates.roles
     notes = list(fitted.data_notes)
     if len(aliased := terms[roles.aliased[0] & roles.present[0]]):
@@ -32,13 +29,12 @@ def fit_notes(fitted: Fitted) -> list[str]:
     notes += fitted.form.notes(fitted.estimates, terms[fitted.reported.unbounded[0]].tolist())
     if len(unmeasured := terms[fitted.reported.unmeasured[0]]):
         notes.append(f"There is no standard error for {listing(unmeasured, 10)}: {NO_SPREAD}.")
-    return notes + (
-        [] if fitted.weighting.is_sandwich else dispersion_notes(fitted, WIDER_INTERVALS)
-    )
+    if not fitted.weighting.is_sandwich:
+        notes += dispersion_notes(fitted, WIDER_INTERVALS)
+    return notes
 
 
 def fit_document(fitted: Fitted, level: float = 0.95) -> Document:
-    """The fit as a reader should see it."""
     found, status = fitted.statistics, fitted.status
     nouns = {"n_rows": "row", "events": "event", "n_params": "parameter"}
     sizes = [counted(round(found[name], 2), noun) for name, noun in nouns.items() if name in found]
@@ -52,17 +48,14 @@ def _tables(fitted: Fitted, level: float) -> dict[str, pd.DataFrame]:
     is_ratio = np.array(form.terms.is_ratio, dtype=bool)[fitted.shown]
     limits, name = f"with {level * 100:g}% intervals", form.terms.ratio_name
     if is_ratio.any():
-        names = {**_RATIO_COLUMNS, "ratio": name.replace(" ", "_"), "estimate": "log_ratio"}
+        names = {**RATIO_COLUMNS, "ratio": name.replace(" ", "_"), "estimate": "log_ratio"}
         ratios = summary.loc[is_ratio, [*names, "std_error", "p_value"]].rename(columns=names)
         tables[f"{name.capitalize()}s, {limits}"] = ratios.reset_index()
     if isinstance(form, HasBaseline):
         baseline = form.baseline(fitted, level).drop(columns="std_error")
         title = f"Baseline hazards{' where all covariates are 0' * bool(tables)}, {limits}"
-        return (
-            tables
-            | shift_tables(fitted, level)
-            | {title: baseline.rename(columns={"estimate": "hazard"})}
-        )
+        tables |= shift_tables(fitted, level)
+        return tables | {title: baseline.rename(columns={"estimate": "hazard"})}
     if not is_ratio.all():
         others = summary.loc[~is_ratio, ["estimate", "lower", "upper", "std_error", "p_value"]]
         others = others.drop(columns="p_value") if others["p_value"].isna().all() else others
@@ -87,9 +80,8 @@ def _statistics(fitted: Fitted) -> list[str]:
     likelihood = "Pseudo-log-likelihood" if weighting.is_survey else "Log-likelihood"
     names = {"loglik": likelihood, "aic": "AIC", "bic": "BIC", "q": "Q"}
     known = {name: value for name, value in found.items() if not np.isnan(value)}
-    lines = [
-        ", ".join(f"{text} {known[name]:.3f}" for name, text in names.items() if name in known)
-    ]
+    criteria = [f"{text} {known[name]:.3f}" for name, text in names.items() if name in known]
+    lines = [", ".join(criteria)]
     df = known.get("df_resid", 0)
     if "df_t" in found:
         spread = np.sqrt(found["deviance"] / df) if df > 0 else np.nan
@@ -126,14 +118,13 @@ def plot(fitted: Fitted, kind: str | None, new: Any, ax: Any) -> Any:
     if isinstance(form, Plots) and kind != "forest":
         return form.figure(fitted, kind, new)(ax)
     table, ratios = _effects(fitted)
-    return forest(
-        table, f"{form.terms.ratio_name if ratios else 'estimate'}, with 95% interval", ratios, ax
-    )
+    label = f"{form.terms.ratio_name if ratios else 'estimate'}, with 95% interval"
+    return forest(table, label, ratios, ax)
 
 
 def _effects(fitted: Fitted) -> tuple[pd.DataFrame, bool]:
     """The terms worth a forest plot, and whether they are ratios."""
     summary = fitted.summary().reset_index()
     if (is_ratio := np.array(fitted.form.terms.is_ratio, dtype=bool)[fitted.shown]).any():
-        return summary.loc[is_ratio, ["term", *_RATIO_COLUMNS]].rename(columns=_RATIO_COLUMNS), True
+        return summary.loc[is_ratio, ["term", *RATIO_COLUMNS]].rename(columns=RATIO_COLUMNS), True
     return summary[(summary["term"] != "Intercept") & (not isinstance(fitted.form, Plots))], False

@@ -43,9 +43,8 @@ def save_fit(model: Any, fitted: Fitted, path: str | os.PathLike[str]) -> None:
     encoded = encode(content)
     head = {"format": FORMAT, "version": VERSION, "written_by": f"jaxph {__version__}"}
     text = json.dumps({**head, "sha256": checksum(encoded), "fit": encoded}, allow_nan=False)
-    check_limit(
-        len(text) + 1, _limits.SAVED_BYTES, "Bytes in the saved fit", "Use fewer strata or terms."
-    )
+    size = len(text) + 1
+    check_limit(size, _limits.SAVED_BYTES, "Bytes in the saved fit", "Use fewer strata or terms.")
     write_atomically(path, (text + "\n").encode())
 
 
@@ -66,7 +65,7 @@ def encode(value: Any) -> Any:
     """`value` as strict JSON. Arrays, infinities and dicts with other keys than text are tagged."""
     value = getattr(value, "__wrapped__", value)
     if isinstance(value, np.ndarray):
-        values = [_number(item) for item in value.ravel().tolist()]
+        values = [item if math.isfinite(item) else repr(item) for item in value.ravel().tolist()]
         return {"$array": _DTYPES[value.dtype.kind], "shape": list(value.shape), "values": values}
     if isinstance(value, np.generic):
         value = value.item()
@@ -101,7 +100,3 @@ def decode(value: Any) -> Any:
     if "$float" in value:
         return float(value["$float"])
     return {key: decode(item) for key, item in value.items()}
-
-
-def _number(value: Any) -> Any:
-    return value if math.isfinite(value) else repr(value)

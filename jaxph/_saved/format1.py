@@ -41,13 +41,12 @@ def estimates_of(form: Any, saved: Saved) -> Estimates:
     """A sandwich's pairs stay as rows, columns and values."""
     basis, theta, sandwich = saved["basis"], saved["theta"], saved["sandwich"]
     roles = Roles.of(basis["present"])._replace(aliased=basis["aliased"])
+    covariance = Covariance(saved["core"], saved["own"], sandwich.get("cross"))
     # These are still in the coordinates.
     estimates = Estimates(
         values=theta,
         slopes=np.eye(theta.shape[1])[None],
-        covariance=Covariance(
-            saved["core"], saved["own"], sandwich.get("cross"), sandwich.get("own_pairs")
-        ),
+        covariance=covariance._replace(pairs=sandwich.get("own_pairs")),
         flat=saved["flat"],
         drift=saved["drift"],
         aliases=np.zeros((1, len(form.terms), 0)),
@@ -59,20 +58,16 @@ def estimates_of(form: Any, saved: Saved) -> Estimates:
     with np.errstate(all="ignore"):
         if isinstance(form, RegressionForm):
             return _of_regression(form, estimates, basis)
-        return (
-            _of_law(form, estimates, basis)
-            if isinstance(form, LawForm)
-            else _of_piecewise(form, estimates, saved)
-        )
+        if isinstance(form, LawForm):
+            return _of_law(form, estimates, basis)
+        return _of_piecewise(form, estimates, saved)
 
 
 def _of_regression(form: RegressionForm, estimates: Estimates, basis: Saved) -> Estimates:
     """The transform's unused columns held the null vectors."""
     support = tuple(basis[name] for name in ("seen_x", "seen_inflation") if name in basis)
-    transform, aliases = (
-        basis["transform"] * ~basis["aliased"],
-        basis["transform"][..., basis["aliased"][0]],
-    )
+    transform = basis["transform"] * ~basis["aliased"]
+    aliases = basis["transform"][..., basis["aliased"][0]]
     coordinates = Coordinates(estimates.roles, transform, aliases, support, basis.get("unit"))
     values, slopes = form.terms_at(estimates.values, coordinates)
     if isinstance(form, NegativeBinomialForm):
@@ -82,43 +77,33 @@ def _of_regression(form: RegressionForm, estimates: Estimates, basis: Saved) -> 
 
 def _of_piecewise(form: PiecewiseForm, estimates: Estimates, saved: Saved) -> Estimates:
     structure, basis, m = form.structure, saved["basis"], form.structure.n_hazards
-    support, n_eliminated = (
-        Covered(basis["seen"], basis["seen_shift"], basis["active"]),
-        saved["eliminated"].shape[1],
-    )
+    support = Covered(basis["seen"], basis["seen_shift"], basis["active"])
+    n_eliminated = saved["eliminated"].shape[1]
     estimator = estimation.Estimator(structure, spread=not n_eliminated)
     transform = estimator.transform(basis["transform"], support.active)
     aliases = estimator.aliases(basis["null"][..., basis["null"][0].any(axis=0)], support.active)
-    values, slopes = form.terms_at(
-        estimates.values, Coordinates[Any, Any](estimates.roles, transform, aliases, support, None)
-    )
+    coordinates = Coordinates[Any, Any](estimates.roles, transform, aliases, support, None)
+    values, slopes = form.terms_at(estimates.values, coordinates)
     values[:, :n_eliminated] += saved["eliminated"]
     slopes[:, :n_eliminated] += saved["loading"]
     values[:, :m][~np.tile(basis["exposed"], structure.effects.n_baselines)] = np.nan
     values[:, structure.shift_terms] = basis["shift"][:, : len(structure.plan.terms)]
-    one_event = np.full((1, m), np.nan)
-    return estimates._replace(
-        values=values, slopes=slopes, aliases=aliases, support=support, one_event=one_event
-    )
+    estimates = estimates._replace(values=values, slopes=slopes, aliases=aliases, support=support)
+    return estimates._replace(one_event=np.full((1, m), np.nan))
 
 
 def _of_law(form: LawForm, estimates: Estimates, basis: Saved) -> Estimates:
     """With no curvature, only the terms that follow a limit directly are known to run off."""
     coding, theta, null = basis["coding"], estimates.values, basis["null"]
-    gauges = Gauges(
-        basis["anchors"], basis["heights"], basis["last_age"], coding[:, 0], basis["held_effects"]
-    )
-    scaling = stack.Scaling(
-        gauges, coding, basis["aliased_effects"], null[..., null[0].any(axis=0)]
-    )
+    anchors, heights = basis["anchors"], basis["heights"]
+    gauges = Gauges(anchors, heights, basis["last_age"], coding[:, 0], basis["held_effects"])
+    null = null[..., null[0].any(axis=0)]
+    scaling = stack.Scaling(gauges, coding, basis["aliased_effects"], null)
     anchoring = form.estimator.anchoring(scaling)
     sides = (anchoring.upper - theta < ON_BOUND).astype(int) - (theta - anchoring.lower < ON_BOUND)
     ages = np.column_stack([basis["first_age"], basis["last_age"]])
-    coordinates = form.estimator.coordinates_of(
-        Spanned(basis["seen"], ages, np.ones(1, dtype=bool), sides), scaling
-    )
-    maximum = Maximum(theta, np.full(1, np.nan), coordinates)
-    estimates = estimates._replace(
-        aliases=coordinates.aliases, support=coordinates.support, maximum=maximum
-    )
+    support = Spanned(basis["seen"], ages, np.ones(1, dtype=bool), sides)
+    coordinates = form.estimator.coordinates_of(support, scaling)
+    estimates = estimates._replace(aliases=coordinates.aliases, support=coordinates.support)
+    estimates = estimates._replace(maximum=Maximum(theta, np.full(1, np.nan), coordinates))
     return form.estimator.by_term(estimates, np.zeros_like(estimates.slopes))._replace(maximum=None)

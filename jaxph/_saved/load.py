@@ -40,7 +40,19 @@ _FORMS: dict[type, Any] = {
 
 
 def load(path: str | os.PathLike[str]) -> Fit:
-    """The fit that `Fit.save` wrote. It predicts as the original did, and holds no rows."""
+    """Read a saved fit.
+
+    Args:
+        path: A file that `Fit.save` wrote.
+
+    Returns:
+        A fit that predicts as the original did, and holds no rows.
+
+    Example:
+        >>> jp.Poisson("deaths ~ sex", exposure="person_years").fit(road).save("fit.json")
+        >>> jp.load("fit.json").model.formula
+        'deaths ~ sex'
+    """
     name = repr(os.fspath(path))
     try:
         text = _read(path, name)
@@ -103,18 +115,16 @@ def _restore(content: dict[str, Any], is_format1: bool) -> Fit:
             raise ValueError("its terms are not those of its model")
     estimates = estimates._replace(covariance=_with_sparse_pairs(estimates.covariance))
     _check(estimates, len(form.terms), form.terms.n_baseline, form.blank_support())
-    fitted = Fitted(
-        form, estimates, Weighting(**content["weighting"]), [*map(str, content["notes"])]
-    )
+    notes = [str(note) for note in content["notes"]]
+    fitted = Fitted(form, estimates, Weighting(**content["weighting"]), notes)
     # Laying the fit out shows whether its parts agree with each other.
     fit_document(fitted)
     return Fit(model, fitted)
 
 
 def _estimates_of(saved: dict[str, Any], blank: Any) -> Estimates:
-    support = (
-        type(blank)(**saved["support"]) if hasattr(blank, "_fields") else tuple(saved["support"])
-    )
+    fields = saved["support"]
+    support = type(blank)(**fields) if hasattr(blank, "_fields") else tuple(fields)
     return Estimates(**saved)._replace(
         covariance=Covariance(**saved["covariance"]),
         model_based=None if saved["model_based"] is None else Covariance(**saved["model_based"]),
@@ -138,7 +148,6 @@ def _with_sparse_pairs(covariance: Covariance) -> Covariance:
 def _check(estimates: Estimates, n_terms: int, n_baseline: int, blank_support: Any) -> None:
     """Refuse arrays whose shapes or NumPy kinds are not those of one fit."""
     k, m = estimates.slopes.shape[2], estimates.covariance.own.shape[1]
-    covariances = [estimates.covariance, *filter(None, [estimates.model_based])]
     expected: list[tuple[Any, str, tuple[int, ...]]] = [
         (estimates.values, "f", (n_terms,)),
         (estimates.slopes, "f", (n_terms, k)),
@@ -147,17 +156,14 @@ def _check(estimates: Estimates, n_terms: int, n_baseline: int, blank_support: A
         (estimates.aliases, "f", (n_terms, estimates.aliases.shape[2])),
         (estimates.status, "i", ()),
         *((mask, "b", (n_terms,)) for mask in estimates.roles),
-        *((own.core, "f", (k, k)) for own in covariances),
-        *((own.own, "f", (m,)) for own in covariances),
-        *(
-            (own.cross, "f", (m, k))
-            for own in covariances
-            if own.cross is not None or own.pairs is not None
-        ),
         *((values, "bif", ()) for values in estimates.statistics if values is not None),
-        *[(estimates.one_event, "f", (n_baseline,))]
-        * (n_baseline > 0 or estimates.one_event is not None),
     ]
+    for factors in filter(None, [estimates.covariance, estimates.model_based]):
+        expected += [(factors.core, "f", (k, k)), (factors.own, "f", (m,))]
+        if factors.cross is not None or factors.pairs is not None:
+            expected.append((factors.cross, "f", (m, k)))
+    if n_baseline > 0 or estimates.one_event is not None:
+        expected.append((estimates.one_event, "f", (n_baseline,)))
     for values, blank in zip(estimates.support, arrays_in(blank_support), strict=True):
         expected.append((values, blank.dtype.kind, blank.shape[1:]))
     if any(v.shape != (1, *shape) or v.dtype.kind not in kinds for v, kinds, shape in expected):

@@ -22,11 +22,18 @@ _ROWS_PER_CALL = 5_000_000
 
 @dataclass(frozen=True)
 class Adam:
-    """Adam, its `learning_rate` decaying to 0 over `steps`, or any optax `optimizer`.
+    """A first-order solver: Adam, or any optax optimizer.
 
-    With `batch_size`, each step uses that many rows, drawn with `seed`. With `finish`, Newton
-    then goes on to the exact maximum. Without it, a fit that is still short of a maximum has
-    the status "stopped".
+    Args:
+        learning_rate, steps: The first rate, and the steps over which it decays to 0.
+        batch_size, seed: The rows drawn for each step, by default all, and the seed of the draws.
+        optimizer: An optax transformation to use in place of Adam.
+        finish: Whether Newton then goes on to the exact maximum. Without it, a fit that is still
+            short of a maximum has the status "stopped".
+
+    Example:
+        >>> jp.Poisson("deaths ~ sex").fit(road, solver=jp.Adam(steps=5, finish=False)).status
+        'stopped'
     """
 
     learning_rate: float = 0.05
@@ -101,9 +108,8 @@ def _begin(static: Any, _: Any, rows: Any, shared: Any, start: Array, free: Arra
         eliminated = kernel.quadratic(start, shared, sweep).eliminated.values
     params = jnp.concatenate([eliminated, start])
     free = jnp.concatenate([jnp.isfinite(eliminated), free])
-    return _State(
-        params, free, tuple(jax.tree.leaves(optimizer.init(jnp.where(free, params, 0.0))))
-    )
+    memory = optimizer.init(jnp.where(free, params, 0.0))
+    return _State(params, free, tuple(jax.tree.leaves(memory)))
 
 
 def adam_steps(static: Any, span: Any, rows: Any, shared: Any, state: _State) -> _State:
@@ -115,10 +121,9 @@ def adam_steps(static: Any, span: Any, rows: Any, shared: Any, state: _State) ->
     n_rows = len(rows.weight) - jnp.argmax(rows.weight[::-1] > 0)
     per_row = 1 / rows.weight.sum()
 
+    @jax.grad
     def gradient_on(params: Array, part: Any) -> Array:
-        return jax.grad(lambda p: -weighted(kernel.loglik(p, part, shared), part.weight).sum())(
-            params
-        )
+        return -weighted(kernel.loglik(params, part, shared), part.weight).sum()
 
     def step(i: Array, carried: tuple[Array, Any]) -> tuple[Array, Any]:
         params, memory = carried
@@ -133,7 +138,6 @@ def adam_steps(static: Any, span: Any, rows: Any, shared: Any, state: _State) ->
         return params + jnp.where(free, update, 0.0), memory
 
     layout: Any = jax.tree.structure(jax.eval_shape(optimizer.init, state.params))
-    params, memory = lax.fori_loop(
-        first, last, step, (state.params, layout.unflatten(state.memory))
-    )
+    carried = state.params, layout.unflatten(state.memory)
+    params, memory = lax.fori_loop(first, last, step, carried)
     return _State(params, free, tuple(jax.tree.leaves(memory)))

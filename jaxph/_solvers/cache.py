@@ -11,11 +11,20 @@ from jaxph._errors import DataError
 
 
 def enable_compilation_cache(folder: str | os.PathLike[str] | None = None) -> Path:
-    """Keep compiled programs on disk, so that later processes start faster. Returns the folder.
+    """Keep what is compiled from now on on disk, so that later processes start faster.
 
-    It holds for what is compiled from then on, and changes JAX's cache settings for the whole
-    process. Whoever can write to the folder can run code as you, so a folder that others can
-    write to is refused.
+    This changes JAX's cache settings for the whole process.
+
+    Args:
+        folder: By default `jaxph` in the user's cache. Whoever can write to it can run code as
+            you, so a folder that others can write to is refused.
+
+    Returns:
+        The folder's full path.
+
+    Example:
+        >>> jp.enable_compilation_cache("programs").name
+        'programs'
     """
     if folder is None:
         home = os.environ.get("XDG_CACHE_HOME") or os.environ.get("LOCALAPPDATA")

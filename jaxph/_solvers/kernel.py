@@ -113,10 +113,8 @@ class LinearKernel(Kernel[LinearRows, None]):
     in_pairs: bool = False
 
     def _matrices(self, rows: LinearRows) -> list[Array]:
-        return [
-            *map(jnp.asarray, rows.designs),
-            *[jnp.ones((1, len(rows.weight)))] * self.n_scalars,
-        ]
+        ones = [jnp.ones((1, len(rows.weight)))] * self.n_scalars
+        return [*map(jnp.asarray, rows.designs), *ones]
 
     def _predictors(self, theta: Array, matrices: list[Array]) -> list[Array]:
         predictors, first = [], 0
@@ -198,8 +196,6 @@ def sweep_over(rows: Any, n_rows: Array | int, stride: Array | int = 1) -> Sweep
             return lax.fori_loop(0, count, lambda i, total: function(chunk(i), total), into)
         traced = jax.jit(function)
         zeros = jax.tree.map(jnp.zeros_like, jax.eval_shape(lambda: traced(chunk(0))))
-        return lax.fori_loop(
-            0, count, lambda i, total: jax.tree.map(jnp.add, total, traced(chunk(i))), zeros
-        )
+        return sweep(lambda part, total: jax.tree.map(jnp.add, total, traced(part)), zeros)
 
     return sweep

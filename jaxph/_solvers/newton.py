@@ -27,8 +27,14 @@ _BRIEF_CELLS = 50_000
 class Newton:
     """The default solver: damped Newton steps on the exact Hessian.
 
-    It stops when a full step would gain less than `tolerance` in twice the log-likelihood, or
-    less than rounding error, and fails after `max_steps` evaluations.
+    Args:
+        max_steps: The evaluations after which a fit fails.
+        tolerance: It stops when a full step would gain less than this in twice the log-likelihood,
+            or less than rounding error.
+
+    Example:
+        >>> jp.Poisson("deaths ~ sex").fit(road, solver=jp.Newton(max_steps=1000)).status
+        'converged'
     """
 
     max_steps: int = 200

@@ -54,7 +54,6 @@ class Problem(Generic[Data, Shared]):
 
     @property
     def n_fits(self) -> int:
-        """The number of fits."""
         return count_fits((self.rows, self.shared, self.start, self.free))
 
     @property
@@ -124,6 +123,5 @@ def _lanes(arrays: tuple[Any, ...], kernel: Kernel | type[Kernel]) -> int:
     room = 2**17 if jax.default_backend() == "cpu" else 2**23
     lanes = min(2 ** (max(room // max(largest, 1), 1).bit_length() - 1), room >> 10)
     # With very many small fits, the cost of each call counts for more than the cache.
-    return min(
-        4 * lanes if count_fits(arrays) >= max(8 * lanes, 512) else lanes, kernel.most_at_once
-    )
+    very_many = count_fits(arrays) >= max(8 * lanes, 512)
+    return min(4 * lanes if very_many else lanes, kernel.most_at_once)

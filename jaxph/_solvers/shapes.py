@@ -47,6 +47,5 @@ def pad_rows(rows: Record, size: int) -> Record:
         return longer
 
     record: Any = rows
-    return map_arrays(padded, record._replace(weight=None))._replace(
-        weight=padded(record.weight, False)
-    )
+    others = map_arrays(padded, record._replace(weight=None))
+    return others._replace(weight=padded(record.weight, fill=False))
