@@ -65,7 +65,7 @@ class Replicates:
         if kind is None:
             usual = "row" if weighting.is_sandwich else fitted.form.default_bootstrap
             kind = usual if weighting.cluster is None else "cluster"
-        kind = {"rows": "row", "clusters": "cluster"}.get(kind, kind)
+        kind = {"rows": "row", "clusters": "cluster"}.get(str(kind), kind)
         check_choice("kind", kind, ("row", "cluster", "parametric"))
         if kind == "cluster" and weighting.cluster is None:
             raise DataError("To resample clusters, name them when fitting: fit(data, cluster=...).")

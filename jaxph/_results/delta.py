@@ -76,6 +76,8 @@ class Flattened:
             array = jnp.asarray(result, dtype=float)
             self.shape, self.labels = array.shape, pd.RangeIndex(array.size, name="term")
             return array.ravel()
+        if not result:
+            raise DataError("The function returned an empty dict.")
         parts = {name: jnp.asarray(value, dtype=float) for name, value in result.items()}
         names = [f"{n}[{i}]" if v.ndim else n for n, v in parts.items() for i in range(v.size)]
         self.labels = pd.Index(names, name="term")

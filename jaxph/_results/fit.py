@@ -3,6 +3,7 @@
 import os
 from collections.abc import Callable, Sequence
 from concurrent.futures import Executor
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -28,7 +29,9 @@ from jaxph._results.saving import save_fit
 
 
 def _statistic(name: str, doc: str) -> Any:
-    return property(lambda fit: contents(fit).statistic(name), doc=doc)
+    number = cached_property(lambda fit: contents(fit).statistic(name))
+    number.__doc__ = doc
+    return number
 
 
 class Fit(Front[Fitted], Displayed):

@@ -51,6 +51,11 @@ class GroupFits:
     def failed(self) -> np.ndarray:
         return (self.places < 0) | self.estimates.failed[self.places]
 
+    @property
+    def has_aliased(self) -> np.ndarray:
+        roles = self.estimates.roles
+        return (roles.aliased & roles.present).any(axis=1)[self.places] & ~self.failed
+
     def reason(self, group: int) -> str:
         """Why a group failed."""
         if self.places[group] < 0:
@@ -81,12 +86,10 @@ class GroupFits:
                 f"{counted(len(failed), 'group')} failed; statistics gives each reason. "
                 f"{self.groups.labels[failed[0]]!r}: {self.reason(failed[0])}"
             )
-        roles = self.estimates.roles
-        has_aliased = (roles.aliased & roles.present).any(axis=1)[self.places] & ~self.failed
         named, on_limit = "fits[key].notes names it.", self.estimates.status == Status.BOUNDARY
         kinds = {
             f"there is an estimate on a limit; {named}": on_limit,
-            f"there is an aliased term; {named}": has_aliased,
+            f"there is an aliased term; {named}": self.has_aliased,
             "the data are overdispersed, or the model fits badly, so the intervals are too narrow. "
             + WIDER_INTERVALS: overdispersed(self.estimates) & (not self.weighting.is_sandwich),
         }
