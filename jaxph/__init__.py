@@ -3,79 +3,7 @@
 from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
-from jaxph._version import __version__
-
-if TYPE_CHECKING:
-    from jaxph import datasets, laws, likelihoods
-    from jaxph._errors import ConvergenceError, DataError, DataWarning
-    from jaxph._files import read_hmd, read_table
-    from jaxph._models.custom.model import Custom
-    from jaxph._models.parametric.combined import combine_causes
-    from jaxph._models.parametric.comparison import compare_laws
-    from jaxph._models.parametric.model import Parametric
-    from jaxph._models.piecewise.model import CompetingRisks, PiecewiseExponential
-    from jaxph._models.piecewise.shifts.plan import Shift
-    from jaxph._models.regression.least_squares import LeastSquares
-    from jaxph._models.regression.logistic import Logistic
-    from jaxph._models.regression.poisson import NegativeBinomial, Poisson
-    from jaxph._models.regression.zero_inflated import ZeroInflatedPoisson
-    from jaxph._observed.empirical import empirical
-    from jaxph._observed.tabulate import tabulate
-    from jaxph._populations.ages import age_bounds
-    from jaxph._report.plots.trends import plot_trend
-    from jaxph._results.bootstrap import Bootstrap
-    from jaxph._results.fit import Fit, anova
-    from jaxph._results.fits import Fits
-    from jaxph._saved.load import load
-    from jaxph._solvers.adam import Adam
-    from jaxph._solvers.cache import enable_compilation_cache
-    from jaxph._solvers.newton import Newton
-    from jaxph._standardize.direct import standardize_direct
-    from jaxph._standardize.indirect import standardize_indirect
-    from jaxph._standardize.model_based import standardize_model
-    from jaxph._standardize.rates import rates
-    from jaxph._standardize.trend import trend_test
-
-__all__ = [
-    "Adam",
-    "Bootstrap",
-    "CompetingRisks",
-    "ConvergenceError",
-    "Custom",
-    "DataError",
-    "DataWarning",
-    "Fit",
-    "Fits",
-    "LeastSquares",
-    "Logistic",
-    "NegativeBinomial",
-    "Newton",
-    "Parametric",
-    "PiecewiseExponential",
-    "Poisson",
-    "Shift",
-    "ZeroInflatedPoisson",
-    "__version__",
-    "age_bounds",
-    "anova",
-    "combine_causes",
-    "compare_laws",
-    "datasets",
-    "empirical",
-    "enable_compilation_cache",
-    "laws",
-    "likelihoods",
-    "load",
-    "plot_trend",
-    "rates",
-    "read_hmd",
-    "read_table",
-    "standardize_direct",
-    "standardize_indirect",
-    "standardize_model",
-    "tabulate",
-    "trend_test",
-]
+from jaxph._version import __version__ as __version__
 
 # Names load on first use, so that a program imports only the libraries it needs.
 _HOMES = {
@@ -101,23 +29,66 @@ _HOMES = {
     "anova": "_results.fit",
     "combine_causes": "_models.parametric.combined",
     "compare_laws": "_models.parametric.comparison",
-    "empirical": "_observed.empirical",
+    "empirical": "_observed.summaries",
     "enable_compilation_cache": "_solvers.cache",
     "load": "_saved.load",
     "plot_trend": "_report.plots.trends",
     "rates": "_standardize.rates",
-    "read_hmd": "_files",
-    "read_table": "_files",
-    "standardize_direct": "_standardize.direct",
-    "standardize_indirect": "_standardize.indirect",
+    "read_hmd": "_files.hmd",
+    "read_table": "_files.table",
+    "standardize_direct": "_standardize.rates",
+    "standardize_indirect": "_standardize.rates",
     "standardize_model": "_standardize.model_based",
-    "tabulate": "_observed.tabulate",
+    "tabulate": "_observed.summaries",
     "trend_test": "_standardize.trend",
 }
+_PUBLIC = sorted([*_HOMES, "__version__", "datasets", "laws", "likelihoods"])
+
+# Type checkers and editors cannot follow a computed __all__, and read these imports instead.
+if TYPE_CHECKING:
+    from jaxph import datasets as datasets
+    from jaxph import laws as laws
+    from jaxph import likelihoods as likelihoods
+    from jaxph._errors import ConvergenceError as ConvergenceError
+    from jaxph._errors import DataError as DataError
+    from jaxph._errors import DataWarning as DataWarning
+    from jaxph._files.hmd import read_hmd as read_hmd
+    from jaxph._files.table import read_table as read_table
+    from jaxph._models.custom.model import Custom as Custom
+    from jaxph._models.parametric.combined import combine_causes as combine_causes
+    from jaxph._models.parametric.comparison import compare_laws as compare_laws
+    from jaxph._models.parametric.model import Parametric as Parametric
+    from jaxph._models.piecewise.model import CompetingRisks as CompetingRisks
+    from jaxph._models.piecewise.model import PiecewiseExponential as PiecewiseExponential
+    from jaxph._models.piecewise.shifts.plan import Shift as Shift
+    from jaxph._models.regression.least_squares import LeastSquares as LeastSquares
+    from jaxph._models.regression.logistic import Logistic as Logistic
+    from jaxph._models.regression.poisson import NegativeBinomial as NegativeBinomial
+    from jaxph._models.regression.poisson import Poisson as Poisson
+    from jaxph._models.regression.zero_inflated import ZeroInflatedPoisson as ZeroInflatedPoisson
+    from jaxph._observed.summaries import empirical as empirical
+    from jaxph._observed.summaries import tabulate as tabulate
+    from jaxph._populations.ages import age_bounds as age_bounds
+    from jaxph._report.plots.trends import plot_trend as plot_trend
+    from jaxph._results.bootstrap import Bootstrap as Bootstrap
+    from jaxph._results.fit import Fit as Fit
+    from jaxph._results.fit import anova as anova
+    from jaxph._results.fits import Fits as Fits
+    from jaxph._saved.load import load as load
+    from jaxph._solvers.adam import Adam as Adam
+    from jaxph._solvers.cache import enable_compilation_cache as enable_compilation_cache
+    from jaxph._solvers.newton import Newton as Newton
+    from jaxph._standardize.model_based import standardize_model as standardize_model
+    from jaxph._standardize.rates import rates as rates
+    from jaxph._standardize.rates import standardize_direct as standardize_direct
+    from jaxph._standardize.rates import standardize_indirect as standardize_indirect
+    from jaxph._standardize.trend import trend_test as trend_test
+else:
+    __all__ = _PUBLIC
 
 
 def __getattr__(name: str) -> Any:
-    if name not in __all__:
+    if name not in _PUBLIC:
         raise AttributeError(f"module 'jaxph' has no attribute {name!r}")
     if name not in _HOMES:
         return import_module(f"jaxph.{name}")
@@ -126,4 +97,4 @@ def __getattr__(name: str) -> Any:
 
 
 def __dir__() -> list[str]:
-    return list(__all__)
+    return list(_PUBLIC)

@@ -7,15 +7,31 @@ from numbers import Integral, Real
 
 
 class DataError(ValueError):
-    """Bad input. The message names the column, the rows and the remedy."""
+    """Bad input. The message names the column, the rows and the remedy.
+
+    Example:
+        >>> jp.rates(road, events="death", exposure="person_years")
+        Traceback (most recent call last):
+        jaxph._errors.DataError: There is no column 'death'. Did you mean 'deaths'?
+    """
 
 
 class ConvergenceError(RuntimeError):
-    """A fit found no maximum. The message says what to try next."""
+    """A fit found no maximum. The message says what to try next.
+
+    Example:
+        >>> issubclass(jp.ConvergenceError, RuntimeError)
+        True
+    """
 
 
 class DataWarning(UserWarning):
-    """Something about the data that a function returning a plain frame has to tell."""
+    """A note on the data. A function that returns a plain frame also keeps it in `attrs`.
+
+    Example:
+        >>> jp.rates({"d": [1, None], "t": 9}, events="d", exposure="t").attrs["notes"]
+        ["Left out 1 row with a missing value in 'd': row 1."]
+    """
 
 
 def suggestion(name: object, known: Iterable[object], noun: str = "choices") -> str:
@@ -51,20 +67,17 @@ def counted(count: float, noun: str) -> str:
 
 
 def check_choice(name: str, value: object, choices: Iterable[object]) -> None:
-    """Refuse an argument that is not one of its choices."""
     choices = list(choices)
     if value not in choices:
         raise DataError(f"{name} must be one of {listing(map(repr, choices), 20)}, not {value!r}.")
 
 
 def check_level(level: float) -> None:
-    """Refuse a confidence level outside (0, 1)."""
     if not (isinstance(level, Real) and 0 < float(level) < 1):
         raise DataError(f"level must lie between 0 and 1, such as 0.95, not {level!r}.")
 
 
 def check_count(name: str, value: object, least: int) -> None:
-    """Refuse an argument that is not a whole number of at least `least`."""
     whole = isinstance(value, Integral) and not isinstance(value, bool)
     if not whole or not least <= int(value) < 2**63:  # type: ignore[call-overload]
         raise DataError(f"{name} must be a whole number, {least} or more, not {value!r}.")

@@ -29,6 +29,5 @@ SAVED_BYTES = 3_000_000_000
 
 
 def check_limit(size: float, limit: int, what: str, remedy: str) -> None:
-    """Refuse a `size` past its `limit`."""
     if size > limit:
         raise DataError(f"{what}: {size:,.0f} is past the limit of {limit:,}. {remedy}")

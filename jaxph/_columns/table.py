@@ -19,7 +19,6 @@ Need = str | Callable[["Table"], Gaps]
 
 
 def joined_gaps(parts: Iterable[Gaps]) -> Gaps:
-    """The gaps that are in any of `parts`."""
     gaps: Gaps = {}
     for part in parts:
         gaps |= {name: rows | gaps[name] if name in gaps else rows for name, rows in part.items()}
@@ -27,7 +26,6 @@ def joined_gaps(parts: Iterable[Gaps]) -> Gaps:
 
 
 def any_gap(gaps: Gaps, n_rows: int) -> np.ndarray:
-    """The rows with a gap in any column."""
     return np.any([np.zeros(n_rows, dtype=bool), *gaps.values()], axis=0)
 
 
@@ -95,9 +93,8 @@ class Table:
     def __getitem__(self, name: str) -> Values:
         if name not in self._columns:
             values = plain_values(column(self.frame, name), name)
-            self._columns[name] = (
-                values if len(self) == len(values) else rows_of(values, self.positions)
-            )
+            whole = len(self) == len(values)
+            self._columns[name] = values if whole else rows_of(values, self.positions)
         return self._columns[name]
 
     def gaps(self, need: Need) -> Gaps:
@@ -121,8 +118,7 @@ class Table:
     def amounts(self, values: Values, name: str) -> np.ndarray:
         """`values` as numbers that are checked to be finite and not negative."""
         numbers = self.numbers(values, name)
-        bad = ~((numbers >= 0) & (numbers < np.inf))
-        self.refuse(bad, f"{name!r} is negative or not finite", "Correct or remove them.")
+        self.refuse(~((numbers >= 0) & (numbers < np.inf)), f"{name!r} is negative or not finite")
         return numbers
 
     def total(self, values: np.ndarray) -> np.ndarray:
@@ -145,7 +141,6 @@ class Table:
         self.used &= ~rows
 
     def leave_out_missing(self, needs: Iterable[Need]) -> None:
-        """Drop every row that lacks a value which it needs."""
         found = joined_gaps(map(self.gaps, needs))
         if gaps := {name: gap for name, rows in found.items() if (gap := rows & self.used).any()}:
             rows = any_gap(gaps, len(self))
@@ -154,11 +149,12 @@ class Table:
             self.leave_out(rows, f"with a missing value in {listing(map(repr, gaps))}")
 
     def refuse_missing(self, needs: Iterable[Need]) -> None:
-        """Refuse rows that lack a value which they need."""
         for name, rows in joined_gaps(map(self.gaps, needs)).items():
             self.refuse(rows, f"{name!r} is missing", "Fill in or remove them.")
 
-    def refuse(self, rows: np.ndarray, problem: str, remedy: str) -> None:
+    def refuse(
+        self, rows: np.ndarray, problem: str, remedy: str = "Correct or remove them."
+    ) -> None:
         """Refuse the data, or just the groups concerned, if any of `rows` is in use."""
         if not rows.any() or not (rows := rows & self.used).any():
             return

@@ -175,9 +175,8 @@ def _from_objects(values: np.ndarray) -> pd.Series | None:
 def _from_numbers(known: np.ndarray, types: set[type]) -> pd.Series:
     """Floats, or integers where all are written as such or a float would lose their digits."""
     if types & {np.float16, np.float32}:
-        known = np.array(
-            [float(str(v)) if isinstance(v, np.floating) else v for v in known], object
-        )
+        as_typed = [float(str(v)) if isinstance(v, np.floating) else v for v in known]
+        known = np.array(as_typed, object)
     if not all(issubclass(found, int | np.integer) for found in types):
         numbers = pd.Series(known.astype(np.float64))
         bare = types <= {int, Decimal} and not any("." in str(value) for value in known)

@@ -79,13 +79,11 @@ class Design:
     @cached_property
     def _columns(self) -> list[tuple[tuple[int, bool, int], ...]]:
         """Each column as (factor, reduced, position) parts; the first factor varies fastest."""
-        return [
-            parts[::-1]
-            for block in self.blocks
-            for parts in itertools.product(
-                *([(*part, j) for j in range(len(self._names(*part)))] for part in block[::-1])
-            )
-        ]
+        columns = []
+        for block in self.blocks:
+            choices = [[(*part, j) for j in range(len(self._names(*part)))] for part in block]
+            columns += [parts[::-1] for parts in itertools.product(*choices[::-1])]
+        return columns
 
     @cached_property
     def names(self) -> list[str]:
@@ -103,9 +101,8 @@ class Design:
 
     def columns_read(self, position: int) -> set[str]:
         """The data columns behind the column at `position`."""
-        return {
-            name for i, _, _ in self._columns[position] for name in self.terms.factors[i].columns
-        }
+        factors = [self.terms.factors[i] for i, _, _ in self._columns[position]]
+        return {name for factor in factors for name in factor.columns}
 
     def sharing_columns(self, position: int) -> list[str]:
         """The other columns that read a data column which the one at `position` reads."""

@@ -48,12 +48,7 @@ _LOGIC = {
     ast.BitOr: np.logical_or,
     ast.Or: np.logical_or,
 }
-_ORDERINGS = {
-    ast.Lt: operator.lt,
-    ast.LtE: operator.le,
-    ast.Gt: operator.gt,
-    ast.GtE: operator.ge,
-}
+_ORDERINGS = {ast.Lt: operator.lt, ast.LtE: operator.le, ast.Gt: operator.gt, ast.GtE: operator.ge}
 _COMPARISONS = {ast.Eq: operator.eq, ast.NotEq: operator.ne, **_ORDERINGS}
 NO_FRAILTY = (
     "There are no random effects or frailties. Give cluster= when fitting, for standard errors "
@@ -105,7 +100,6 @@ class Expression:
 
     @classmethod
     def of_column(cls, name: str) -> "Expression":
-        """The expression that is just the column `name`."""
         return cls(name, ast.Name(name), (name,))
 
     @classmethod
@@ -183,9 +177,8 @@ def parse_tree(text: str) -> ast.expr:
             tree = ast.parse(re.sub(rf"{QUOTED}|{LETTER}+", hide, text).strip(), mode="eval").body
     except (SyntaxError, ValueError, RecursionError, MemoryError) as error:
         words = re.findall(r"\b[ai]s\.\w+|%in%|&&|\|\||!(?!=)", blank_quotes(text))
-        remedy = " ".join(dict.fromkeys(_INSTEAD[word] for word in words if word in _INSTEAD)) or (
-            "Put a column name with spaces or signs between backticks, as in `age group`."
-        )
+        backticks = "Put a column name with spaces or signs between backticks, as in `age group`."
+        remedy = " ".join(dict.fromkeys(_INSTEAD[w] for w in words if w in _INSTEAD)) or backticks
         raise DataError(f"{text.strip()[:200]!r} is not a valid expression. {remedy}") from error
     for node in ast.walk(tree):
         if isinstance(node, ast.Name):
@@ -392,9 +385,7 @@ def _on_rows_in_use(
     """A function that learns from all rows with a `known` value, but for the groups that fail."""
     if np.shape(numbers) != (len(table),):
         raise TypeError("it needs one number for each row")
-    table.refuse(
-        known & ~np.isfinite(numbers), f"{name!r} is not finite", "Correct or remove them."
-    )
+    table.refuse(known & ~np.isfinite(numbers), f"{name!r} is not finite")
     if not table.used.any():
         table.compact(None)
     if not (rows := known & table.used).any():

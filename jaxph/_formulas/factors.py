@@ -85,8 +85,13 @@ def learn_factor(expression: Expression, table: Table) -> tuple[Factor, Any]:
     if np.shape(result.values) != (len(table),):
         raise DataError(f"{name!r} must give one level for each row.")
     codes, levels = find_levels(result.values)
-    check_limit(len(levels), _limits.LEVELS, f"Levels of {name!r}", _many_levels(levels))
-    table.refuse(codes < 0, f"{name!r} is not a number", "Correct or remove them.")
+    if levels:
+        remedy = (
+            f"Is it an identifier, or numbers read as text (it has {levels[-1]!r})? "
+            "A hazard model can take it as strata=, and any model as cluster= or by."
+        )
+        check_limit(len(levels), _limits.LEVELS, f"Levels of {name!r}", remedy)
+    table.refuse(codes < 0, f"{name!r} is not a number")
     if result.levels is not None:
         if not isinstance(result.levels, list):
             raise DataError(f"The levels in {name!r} must be a list.")
@@ -107,15 +112,6 @@ def read_factor(
         return list(columns.values())
     values = result.values if isinstance(result, Categories) else result
     return match_levels(table, values, factor.levels, expression.text, seen)
-
-
-def _many_levels(levels: list[Level]) -> str:
-    return (
-        f"Is it an identifier, or numbers read as text (it has {levels[-1]!r})? "
-        "A hazard model can take it as strata=, and any model as cluster= or by."
-        if levels
-        else ""
-    )
 
 
 def _coded(name: str, levels: list[Level], asked: Categories, state: dict[str, Any]) -> Factor:
@@ -144,8 +140,8 @@ def _coded(name: str, levels: list[Level], asked: Categories, state: dict[str, A
 
 
 def _numeric_columns(result: Any, name: str, table: Table) -> dict[str, np.ndarray]:
-    result = getattr(result, "__wrapped__", result), getattr(result, "__formulaic_metadata__", None)
-    values, metadata = result
+    values = getattr(result, "__wrapped__", result)
+    metadata = getattr(result, "__formulaic_metadata__", None)
     if isinstance(values, np.ndarray) and values.ndim == 2:
         labels = getattr(metadata, "column_names", None) or range(values.shape[1])
         values = dict(zip(labels, values.T, strict=True))
@@ -155,7 +151,6 @@ def _numeric_columns(result: Any, name: str, table: Table) -> dict[str, np.ndarr
         columns = {name: table.numbers(values, name)}
     for numbers in columns.values():
         if not -_LARGEST < numbers.min(initial=0) <= numbers.max(initial=0) < _LARGEST:
-            fix = "Correct or remove them."
-            table.refuse(~np.isfinite(numbers), f"{name!r} is not finite", fix)
+            table.refuse(~np.isfinite(numbers), f"{name!r} is not finite")
             table.refuse(np.abs(numbers) >= _LARGEST, f"{name!r} is too large", "Change its unit.")
     return columns

@@ -51,9 +51,8 @@ class FollowUp(NamedTuple):
 
     def with_actuarial_exposure(self) -> "FollowUp":
         """A life table with its person-time: those who leave an interval count for half of it."""
-        return self._replace(
-            exposure=(self.end - self.start) * (self.entrants - self.events.sum(axis=-2) / 2)
-        )
+        present = self.entrants - self.events.sum(axis=-2) / 2
+        return self._replace(exposure=(self.end - self.start) * present)
 
 
 @dataclass(frozen=True)
@@ -77,7 +76,6 @@ class Outcome:
 
     @property
     def table_causes(self) -> list[Level]:
-        """The labels of a table's causes."""
         return [events.column or events.text for events in self.events]
 
     @property
@@ -142,13 +140,10 @@ class Outcome:
         rows = FollowUp(events=np.zeros((n_causes, len(table))), **found)
         ordered = rows.end > rows.start if self.is_table else rows.end >= rows.start
         problem = "A time is missing, or the end comes before the start,"
-        table.refuse(~ordered | ~np.isfinite(rows.start), problem, "Correct or remove them.")
+        table.refuse(~ordered | ~np.isfinite(rows.start), problem)
         if self.kind == "LifeTable":
-            table.refuse(
-                found["withdrawn"] > found["at_risk"],
-                "More are withdrawn than are at risk",
-                "Correct them.",
-            )
+            too_many = found["withdrawn"] > found["at_risk"]
+            table.refuse(too_many, "More are withdrawn than are at risk", "Correct them.")
         return rows
 
     def columns_of(self, rows: FollowUp, labels: Sequence[Level]) -> dict[str, np.ndarray]:
@@ -160,10 +155,8 @@ class Outcome:
                 expression.column or f"simulated_events{suffix}": counts
                 for expression, suffix, counts in zip(self.events, suffixes, events, strict=True)
             }
-        mixed, codes = (
-            len({type(label) for label in labels}) > 1,
-            np.arange(1, len(events) + 1) @ events,
-        )
+        mixed = len({type(label) for label in labels}) > 1
+        codes = np.arange(1, len(events) + 1) @ events
         names = self.arguments["exit"].column, self.events[0].column
         if None in names:  # To replace one alone would pair drawn times with real events.
             names = "simulated_exit", "simulated_event"
@@ -182,21 +175,19 @@ class Outcome:
     def _read_times(self, table: Table) -> tuple[np.ndarray, np.ndarray]:
         start, end = self._numbers(table, "entry"), self._numbers(table, "exit")
         for role, times in (("entry", start), ("exit", end)):
-            problem = f"The {self._name(role)} is not finite"
-            table.refuse(~np.isfinite(times), problem, "Correct or remove them.")
+            table.refuse(~np.isfinite(times), f"The {self._name(role)} is not finite")
         late = "entry" in self.arguments
         with np.errstate(invalid="ignore"):
             slack = TIME_TOLERANCE * np.abs(start) if late else 0.0
             spell = end - start if late else end
         problem = f"The {self._name('exit')} is before the {self._name('entry')}"
-        table.refuse(spell < -slack, problem, "Correct or remove them.")
+        table.refuse(spell < -slack, problem)
         return start, np.where(spell <= slack, start, end) if late else end
 
     def _read_table(self, table: Table) -> FollowUp:
         start, end = self._numbers(table, "start"), self._numbers(table, "end")
         end = np.where(np.isnan(end), np.inf, end)
-        fix = "Correct or remove them."
-        table.refuse(~np.isfinite(start), f"The {self._name('start')} is not finite", fix)
+        table.refuse(~np.isfinite(start), f"The {self._name('start')} is not finite")
         problem = f"The {self._name('end')} is not after the {self._name('start')}"
         table.refuse(end <= start, problem, "An end is exclusive: ages 5-9 run from 5 to 10.")
         events = np.stack([table.amounts(e.evaluate(table), e.text) for e in self.events])
@@ -281,7 +272,6 @@ def hazard_formula(formula: str) -> tuple[Outcome, Terms]:
 
 @lru_cache(maxsize=256)
 def parse_outcome(text: str) -> Outcome:
-    """The outcome that the left side of a formula describes."""
     call = parse_tree(text)
     if not (isinstance(call, ast.Call) and getattr(call.func, "id", None) in _ROLES):
         raise DataError(f"The left side of the formula must be {_FORMS}, not {text[:200]!r}.")

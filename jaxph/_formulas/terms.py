@@ -150,9 +150,8 @@ def _expand(root: Any) -> list[tuple[str, ...]]:
             raise DataError("Name the columns: '.' is not supported.")
         *rest, right = map(terms_of, node.args)
         left, symbol, last = rest[0] if rest else {}, node.operator.symbol, node.args[-1]
-        number = (
-            "" if hasattr(last, "args") or not re.fullmatch(r"[\d.]+", str(last)) else str(last)
-        )
+        is_number = not hasattr(last, "args") and re.fullmatch(r"[\d.]+", str(last))
+        number = str(last) if is_number else ""
         if symbol == "+":
             _sum(left, right.values())
         elif symbol == "-":

@@ -31,9 +31,9 @@ def checked_breaks(breaks: Any) -> Breaks:
     try:
         check_limit(len(breaks) - 1, _limits.INTERVALS, "Intervals", "Use fewer breaks.")
         edges = plain_floats(breaks)
+    except DataError:
+        raise
     except (TypeError, ValueError) as error:
-        if isinstance(error, DataError):
-            raise
         raise DataError("breaks must be a list of times, or a number of intervals.") from error
     if edges.ndim != 1 or len(edges) < 2:
         raise DataError("breaks must hold at least two times: the first start and the last end.")
@@ -132,12 +132,9 @@ def cut_to_breaks(own: Timeline, table: Table, rows: Rows[FollowUp, Any]) -> Row
         )
     if not (early.any() or late.any()):
         return rows
-    inside = FollowUp(
-        np.clip(start, first, last),
-        np.clip(end, first, last),
-        rows.outcome.events * ~(late | gone),
-        *rows.outcome[3:],
-    )
+    start_inside, end_inside = np.clip(start, first, last), np.clip(end, first, last)
+    events = rows.outcome.events * ~(late | gone)
+    inside = rows.outcome._replace(start=start_inside, end=end_inside, events=events)
     lost = end - start - (inside.end - inside.start) if exposure is None else exposure * gone
     table.account.add(
         f"Left out the follow-up outside the breaks, {first:.6g} to {last:.6g}: "

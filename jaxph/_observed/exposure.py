@@ -1,7 +1,7 @@
 """Rows located in cells, in NumPy. A cell is one stratum's interval.
 
 A located row has the cells of its exit and entry, and the time it has spent in each at those
-moments. It is never split. Located have the fit, or 1, as first axis.
+moments. It is never split. Its arrays have the fit, or 1, as first axis.
 """
 
 from typing import Any, NamedTuple

@@ -1,7 +1,7 @@
 """The product-limit estimator for one group, with Greenwood's, Aalen's or the robust variance."""
 
 from collections.abc import Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -10,21 +10,24 @@ from jaxph._formulas.outcomes import TIME_TOLERANCE, FollowUp
 from jaxph._inference.sample import Rows
 from jaxph._inference.scales import critical_value
 
+Group = Rows[FollowUp, Any]
 Columns = dict[str, Any]  # of a result
 Spans = tuple[np.ndarray, np.ndarray]  # The first and last step at which each record is at risk.
 
 
-def observed_curves(
-    rows: Rows[FollowUp, Any],
-    causes: Sequence[Any] | None,
-    times: Any,
-    level: float,
-    notes: list[str],
-    *,
-    survey: bool = False,
-    start: float | None = None,
-) -> Columns:
-    """The columns of `empirical`, for rows that reach `start`. Notes are added to `notes`."""
+class Request(NamedTuple):
+    """What `empirical` was asked for."""
+
+    causes: Sequence[Any] | None
+    times: np.ndarray | None
+    start: float | None
+    level: float
+    survey: bool
+
+
+def observed_curves(rows: Group, asked: Request, notes: list[str]) -> Columns:
+    """The columns of `empirical`, for rows that reach its start. Notes are added to `notes`."""
+    causes = asked.causes
     is_table = rows.outcome.exposure is not None
     if is_table:
         steps, events, size = _table_steps(rows, notes)
@@ -43,7 +46,7 @@ def observed_curves(
     estimate = np.where((survival == 0) & (failed == failed[0]), 1.0, np.minimum(failed, 1.0))
     estimate[0], failed[0] = survival, -survival  # Only differences count, and these keep digits.
     inverse = np.divide(1, size * (1 - shares[0]), out=np.zeros(len(size)), where=shares[0] < 1)
-    if survey:
+    if asked.survey:
         variance = _robust_variance(rows, spans, failed, shares, alive / size, inverse)
         size = size**2 / _in_spans(*spans, rows.weight**2, len(size))  # Kish's effective size.
     else:
@@ -52,9 +55,9 @@ def observed_curves(
     columns["std_error"] = np.sqrt(np.maximum(variance, 0.0)) * (estimate % 1 > 0)
     with np.errstate(divide="ignore", over="ignore"):
         trials = np.minimum.accumulate(size / alive)  # The sample's size, if nobody is censored.
-    if times is not None:
-        columns, trials = _at_times(columns, trials, rows, times, survey, start)
-    columns |= _limits(columns, trials, level)
+    if asked.times is not None:
+        columns, trials = _at_times(columns, trials, rows, asked.times, asked)
+    columns |= _limits(columns, trials, asked.level)
     count = columns["time"].shape[1]
     return {
         "kind": np.repeat(["survival"] + ["incidence"] * (len(events) - 1), count).astype(object),
@@ -84,7 +87,7 @@ def _variance(
 
 
 def _robust_variance(
-    rows: Rows[FollowUp, Any],
+    rows: Group,
     spans: Spans,
     failed: np.ndarray,
     shares: np.ndarray,
@@ -158,9 +161,7 @@ def _merged(*times: np.ndarray) -> tuple[np.ndarray, list[np.ndarray]]:
     return distinct[new], np.split((np.cumsum(new) - 1)[position], len(times))
 
 
-def _record_steps(
-    rows: Rows[FollowUp, Any], notes: list[str]
-) -> tuple[Columns, np.ndarray, np.ndarray, Spans]:
+def _record_steps(rows: Group, notes: list[str]) -> tuple[Columns, np.ndarray, np.ndarray, Spans]:
     times, (entry, exit) = _merged(rows.outcome.start, rows.outcome.end)
     weight, count = rows.weight, len(times)
     # A record is at risk after its entry. One with no follow-up is at risk at that moment, and
@@ -181,9 +182,7 @@ def _record_steps(
     return {"time": times[shown], "at_risk": size}, events, size, (step[first], step[exit])
 
 
-def _table_steps(
-    rows: Rows[FollowUp, Any], notes: list[str]
-) -> tuple[Columns, np.ndarray, np.ndarray]:
+def _table_steps(rows: Group, notes: list[str]) -> tuple[Columns, np.ndarray, np.ndarray]:
     bounds, (first, last) = _merged(rows.outcome.start, rows.outcome.end)
     spans, position = np.unique(first * len(bounds) + last, return_inverse=True)
     first, last = np.divmod(spans, len(bounds))
@@ -195,10 +194,8 @@ def _table_steps(
     def total(values: Any) -> np.ndarray:
         return np.bincount(position, values * rows.weight)
 
-    events, exposure = (
-        np.stack([total(e) for e in rows.outcome.events]),
-        total(rows.outcome.exposure),
-    )
+    events = np.stack([total(e) for e in rows.outcome.events])
+    exposure = total(rows.outcome.exposure)
     steps = {"start": bounds[first], "time": bounds[last], "exposure": exposure}
     if rows.outcome.at_risk is not None:
         steps["at_risk"] = total(rows.outcome.at_risk)
@@ -211,12 +208,7 @@ def _table_steps(
 
 
 def _at_times(
-    columns: Columns,
-    trials: np.ndarray,
-    rows: Rows[FollowUp, Any],
-    times: np.ndarray,
-    survey: bool,
-    start: float | None,
+    columns: Columns, trials: np.ndarray, rows: Group, times: np.ndarray, asked: Request
 ) -> tuple[Columns, np.ndarray]:
     """The curves and `trials` at `times`.
 
@@ -226,8 +218,8 @@ def _at_times(
     passed = np.searchsorted(steps, times + slack, "right")
     unknown = (times - slack > steps[-1]) & (columns["estimate"][0, -1] > 0)
     entry, weight = rows.outcome.start, rows.weight
-    if start is not None:
-        unknown |= times + slack < start
+    if asked.start is not None:
+        unknown |= times + slack < asked.start
     if "start" in columns:
         following = np.append(columns["start"][0], np.inf)[passed]
         unknown |= times - slack > following
@@ -247,8 +239,8 @@ def _at_times(
     if rows.outcome.exposure is None:  # Some may have left since the last step.
         size = found["at_risk"][0]
         with np.errstate(all="ignore"):
-            size = np.nan_to_num(size**2 / at_risk(weight**2), posinf=0) if survey else size
-            begun = times - slack > (entry.min() if start is None else start)
+            size = np.nan_to_num(size**2 / at_risk(weight**2), posinf=0) if asked.survey else size
+            begun = times - slack > (entry.min() if asked.start is None else asked.start)
             trials = np.fmin(trials, np.where(begun, size / found["estimate"][0], np.inf))
     return found, trials
 

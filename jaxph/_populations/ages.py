@@ -39,11 +39,18 @@ LABEL_STYLES = "'5-9', '< 1', '85+' or a single age"
 
 
 def age_bounds(labels: Iterable[Any]) -> pd.DataFrame:
-    """The bounds in years of age labels: `age_start`, and the exclusive `age_end`.
+    """The bounds in years of age labels.
 
-    Ages are completed years, so "5-9" is [5, 10) and 40 is [40, 41). An open band such as "85+"
-    ends at infinity. A series keeps its index. Anything else raises `DataError`, as does
-    "over 85", which some offices start at 85 and others at 86.
+    Args:
+        labels: Completed years, so "5-9" is [5, 10) and 40 is [40, 41). Anything else raises
+            `DataError`, as does "over 85", which some offices start at 85 and others at 86.
+
+    Returns:
+        A frame of `age_start` and the exclusive `age_end`. A series keeps its index.
+
+    Example:
+        >>> jp.age_bounds(["< 1", "5-9", "85+"]).age_end.tolist()
+        [1.0, 10.0, inf]
     """
     values = _as_series(labels)
     try:

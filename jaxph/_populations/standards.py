@@ -23,6 +23,9 @@ from jaxph._populations.strata import (
     within_ages,
 )
 
+# The columns of events and exposure that may stand in for rate and weight.
+Counts = tuple[str, str] | None
+
 
 @dataclass(frozen=True)
 class Match:
@@ -72,17 +75,11 @@ def standard_weights(
 
 
 def match_standard(
-    standard: Any,
-    strata: Strata,
-    needs: str,
-    *,
-    ages: AgeRange | None = None,
-    counts: tuple[str, str] | None = None,
+    standard: Any, strata: Strata, needs: str, ages: AgeRange | None = None, counts: Counts = None
 ) -> Match:
     """Match a standard that `needs` a "weight" or a "rate" to distinct, disjoint strata.
 
-    `counts` names columns of events and exposure that may stand in for rate and weight. Weights
-    must all be used; rates may be left over.
+    Weights must all be used; rates may be left over.
     """
     table = _look_up(standard, needs)
     weight, rate = _weight_and_rate(table, needs, counts)
@@ -124,18 +121,18 @@ def _built_in() -> dict[str, pd.DataFrame]:
 
 
 def _look_up(standard: Any, needs: str) -> pd.DataFrame:
-    if isinstance(standard, str) and standard in _built_in():
+    if isinstance(standard, str):
+        if standard == "pooled":
+            raise DataError("'pooled' needs the data's exposure. Give it as a table with 'weight'.")
+        if standard not in _built_in():
+            hint = suggestion(standard, [*_built_in(), "pooled"], "standards")
+            raise DataError(f"There is no standard {standard!r}. {hint}")
         if needs == "rate":
             raise DataError(
                 f"{standard!r} is a population and has no rates. Give a table with a column "
                 "'rate', or 'pooled', or use standardize_direct."
             )
         return _built_in()[standard]
-    if isinstance(standard, str) and standard == "pooled":
-        raise DataError("'pooled' needs the data's exposure. Give it as a table with 'weight'.")
-    if isinstance(standard, str):
-        hint = suggestion(standard, [*_built_in(), "pooled"], "standards")
-        raise DataError(f"There is no standard {standard!r}. {hint}")
     try:
         return as_frame(standard)
     except DataError as error:
@@ -146,7 +143,7 @@ def _look_up(standard: Any, needs: str) -> pd.DataFrame:
 
 
 def _weight_and_rate(
-    table: pd.DataFrame, needs: str, counts: tuple[str, str] | None
+    table: pd.DataFrame, needs: str, counts: Counts
 ) -> tuple[np.ndarray | None, np.ndarray | None]:
     def read(name: str) -> np.ndarray | None:
         if name not in table.columns:
@@ -165,9 +162,8 @@ def _weight_and_rate(
             refuse_rows(table.index, (events > 0) & (exposure == 0), problem, "Correct it.")
             rate = np.divide(events, exposure, out=np.full_like(events, np.nan), where=exposure > 0)
     if (weight if needs == "weight" else rate) is None:
-        raise DataError(
-            f"The standard needs a column {needs!r}. It has {listing(map(repr, table), 12)}."
-        )
+        columns = listing(map(repr, table), 12)
+        raise DataError(f"The standard needs a column {needs!r}. It has {columns}.")
     return weight, rate
 
 

@@ -1,10 +1,11 @@
-"""The data's own groups, chosen as the standard or as the reference."""
+"""The data's own groups as the standard or the reference, and ratios of rates to a reference."""
 
 from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
 import pandas as pd
+from scipy.special import fdtri
 
 from jaxph._columns.frames import group_codes
 from jaxph._columns.values import plain_key
@@ -12,7 +13,8 @@ from jaxph._errors import DataError, listing, suggestion
 from jaxph._populations.standards import Match
 from jaxph._populations.strata import Strata
 from jaxph._standardize.cells import Cells
-from jaxph._standardize.intervals import divide
+from jaxph._standardize.intervals import WeightedSum, divide, log_limits
+from jaxph._standardize.results import Flag
 
 
 def standard_groups(standard: Any, groups: pd.DataFrame) -> np.ndarray | None:
@@ -32,10 +34,8 @@ def internal_standard(cells: Cells, strata: Strata, members: np.ndarray) -> Matc
         raise DataError("The group chosen as the standard has no exposure. Choose another.")
     notes = []
     if (absent := np.flatnonzero(exposure == 0)).size:
-        notes.append(
-            f"The standard has no exposure, so no weight and no rate, for "
-            f"{listing(map(strata.name, absent.tolist()))}."
-        )
+        names = listing(map(strata.name, absent.tolist()))
+        notes.append(f"The standard has no exposure, so no weight and no rate, for {names}.")
     rate = divide(cells.by_stratum(cells.events * own), exposure)
     return Match(np.arange(len(strata)), exposure / exposure.sum(), rate, notes)
 
@@ -79,3 +79,31 @@ def _select(groups: pd.DataFrame, choice: Mapping[str, Any], argument: str) -> n
     if not chosen.any():
         raise DataError(f"No group has all of {dict(choice)!r}. Choose another {argument}.")
     return chosen
+
+
+def rate_ratios(
+    rate: WeightedSum, reference: np.ndarray, level: float
+) -> tuple[dict[str, np.ndarray], Flag]:
+    """Each rate over its reference's, with log limits, and a flag where there is none."""
+    base = WeightedSum(*(np.append(values, np.nan)[reference] for values in rate))
+    with np.errstate(divide="ignore", invalid="ignore"):
+        ratio = rate.estimate / base.estimate
+        log_error = np.sqrt(rate.variance / rate.estimate**2 + base.variance / base.estimate**2)
+        log_error[reference == np.arange(len(reference))] = 0.0
+        lower, upper = log_limits(ratio, log_error, level)
+        zero, infinite = ratio == 0, np.isinf(ratio)
+        lower[zero], upper[zero] = 0.0, _upper_without_events(rate, base, zero, level)
+        lower[infinite] = 1 / _upper_without_events(base, rate, infinite, level)
+        upper[infinite] = np.inf
+    unknown = np.isnan(ratio) & ~np.isnan(rate.estimate)
+    advice = "The reference has no rate there, or neither side has events."
+    columns = {"ratio": ratio, "ratio_lower": lower, "ratio_upper": upper}
+    return columns, Flag(unknown, "no ratio", advice)
+
+
+def _upper_without_events(
+    top: WeightedSum, bottom: WeightedSum, where: np.ndarray, level: float
+) -> np.ndarray:
+    """The quantile of a ratio of two gamma variables; for crude rates, the exact limit."""
+    estimate, variance = bottom.estimate[where], bottom.variance[where]
+    return top.largest[where] / estimate * fdtri(2, 2 * estimate**2 / variance, (1 + level) / 2)

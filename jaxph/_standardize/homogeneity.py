@@ -3,6 +3,7 @@
 from typing import NamedTuple
 
 import numpy as np
+import pandas as pd
 from numpy.typing import ArrayLike
 from scipy.special import chdtrc, rel_entr
 
@@ -13,6 +14,7 @@ from jaxph._standardize.results import Flag
 FALSE_ALARM = 0.01  # Shared among the groups, so that many groups do not raise one by chance.
 SPARSE = 1 - 1e-9  # A cell that expects under one event, beyond rounding, follows no chi-square.
 POOL = 5  # The events that a pool of such cells should expect.
+_Side = tuple[np.ndarray, np.ndarray]  # One population's observed and fitted events by cell.
 
 
 class Homogeneity(NamedTuple):
@@ -30,8 +32,15 @@ class Homogeneity(NamedTuple):
         ]
 
 
-def against_rates(cells: Cells, rate: np.ndarray) -> Homogeneity:
-    """P-values for summed cells against known rates by stratum."""
+def against_standard(cells: Cells, rate: np.ndarray, members: np.ndarray | None) -> Homogeneity:
+    """Summed cells against known rates by stratum, or against the other `members` of a pool."""
+    if members is not None:
+        own = members[cells.group]
+        events, exposure = (
+            cells.by_stratum(values * own)[cells.stratum] - values * own
+            for values in (cells.events, cells.exposure)
+        )
+        return _against_counts(cells, events, exposure)
     expected = np.nan_to_num(cells.exposure * rate[cells.stratum])
     informative = expected > 0
     events = cells.events * informative
@@ -39,18 +48,19 @@ def against_rates(cells: Cells, rate: np.ndarray) -> Homogeneity:
     return _by_group(cells, [(events, ratio[cells.group] * expected)], informative, ratio > 0)
 
 
-def against_groups(cells: Cells, members: np.ndarray) -> Homogeneity:
-    """P-values for summed cells against the sum of the `members` other than the group itself."""
-    own = members[cells.group]
-    events, exposure = (
-        cells.by_stratum(values * own)[cells.stratum] - values * own
-        for values in (cells.events, cells.exposure)
-    )
-    return against_counts(cells, events, exposure)
+def against_reference(
+    groups: pd.DataFrame, count: np.ndarray, time: np.ndarray, base: np.ndarray
+) -> Homogeneity:
+    """Each row of the tables (group, stratum) against the row `base` of the same tables."""
+    group, stratum = np.indices(count.shape).reshape(2, -1)
+    cells = Cells(groups, count.shape[1], group, stratum, count.ravel(), time.ravel())
+    compared = (base >= 0) & (base != np.arange(len(base)))
+    exposure = time[base] * compared[:, None]
+    return _against_counts(cells, count[base].ravel(), exposure.ravel())
 
 
-def against_counts(cells: Cells, events: np.ndarray, exposure: np.ndarray) -> Homogeneity:
-    """P-values for summed cells against another population's counts, given for each cell."""
+def _against_counts(cells: Cells, events: np.ndarray, exposure: np.ndarray) -> Homogeneity:
+    """Summed cells against another population's counts, given for each cell."""
     informative = (cells.exposure > 0) & (exposure > 0) & (cells.events + events > 0)
     ours, theirs = cells.events * informative, events * informative
     testable = (cells.by_group(ours) > 0) & (cells.by_group(theirs) > 0)
@@ -79,17 +89,14 @@ def p_value(deviance: ArrayLike, pearson: ArrayLike, df: ArrayLike) -> np.ndarra
 
 
 def _by_group(
-    cells: Cells,
-    observed_and_fitted: list[tuple[np.ndarray, np.ndarray]],
-    informative: np.ndarray,
-    testable: np.ndarray,
+    cells: Cells, sides: list[_Side], informative: np.ndarray, testable: np.ndarray
 ) -> Homogeneity:
     informative = informative & testable[cells.group]
-    least = np.min([fitted for _, fitted in observed_and_fitted], axis=0)
+    least = np.min([fitted for _, fitted in sides], axis=0)
     pool = _pools(cells, least, informative & (least < SPARSE))
     deviance = pearson = np.zeros(len(cells.groups))
-    for pair in observed_and_fitted:
-        observed, fitted = (np.bincount(pool, values, len(pool)) for values in pair)
+    for side in sides:
+        observed, fitted = (np.bincount(pool, values, len(pool)) for values in side)
         deviance = deviance + 2 * cells.by_group(rel_entr(observed, fitted))
         pearson = pearson + cells.by_group(divide((observed - fitted) ** 2, fitted, 0.0))
     df = cells.by_group(informative & (pool == np.arange(len(pool)))) - 1

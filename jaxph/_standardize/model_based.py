@@ -1,6 +1,7 @@
-"""Standardisation by the multiplicative model of rates."""
+"""Standardisation by maximum likelihood for rate = theta[group] x U[stratum]."""
 
 from collections.abc import Sequence
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
@@ -8,24 +9,52 @@ import pandas as pd
 from scipy.special import kl_div
 
 from jaxph._columns.frames import names_of
-from jaxph._errors import DataError, check_choice, check_level
+from jaxph._errors import ConvergenceError, DataError, check_choice, check_level
 from jaxph._limits import check_limit
 from jaxph._populations.strata import AgeRange, Strata, name_key
 from jaxph._standardize import homogeneity
-from jaxph._standardize.cells import read_cells, refuse_shared_columns
-from jaxph._standardize.intervals import WeightedSum, divide, limits
-from jaxph._standardize.multiplicative import Factors, fit_factors
-from jaxph._standardize.results import Flag, estimate_columns, result_frame
-from jaxph._standardize.totals import (
+from jaxph._standardize.cells import (
     flag_absent_rows,
     group_totals,
-    refuse_lost_exposure,
+    read_cells,
+    refuse_shared_columns,
     stratum_totals,
 )
+from jaxph._standardize.intervals import WeightedSum, divide, limits
+from jaxph._standardize.results import Flag, estimate_columns, result_frame
 
 MOST_STRATA = 2000
 # The groups whose geometric mean of theta is 1.
 _ANCHORS = {"hoem": slice(0), "first": slice(1), "last": slice(-1, None), "sum": slice(None)}
+_MOST_STEPS = 200
+_LONGEST_STEP = 3.0
+_SINGULAR = 1e-11  # For the information scaled by the events, whose eigenvalues lie in [0, 1].
+
+
+@dataclass(frozen=True)
+class Factors:
+    """A maximum, on an arbitrary scale.
+
+    To first order, log theta[g] = e[g] - shares[g] @ log U, where e[g] has variance
+    1 / events[g] and is independent of log U. So no matrix of groups by groups is needed.
+    """
+
+    theta: np.ndarray
+    baseline: np.ndarray
+    events: np.ndarray  # By group.
+    shares: np.ndarray  # Each group's fitted events by stratum, as fractions.
+    covariance: np.ndarray  # Of log U; right for contrasts only.
+
+    def log_errors(self, on_groups: np.ndarray, on_strata: np.ndarray) -> list[np.ndarray]:
+        """Standard errors of log theta - c and log U + c, for c = on_groups e - on_strata log U."""
+        common = np.sum(on_groups**2 / self.events)
+        of_groups = common + (1 - 2 * on_groups) / self.events
+        of_groups += self._variances(self.shares - on_strata)
+        of_strata = common + self._variances(np.eye(len(on_strata)) - on_strata)
+        return [np.sqrt(np.maximum(variance, 0.0)) for variance in (of_groups, of_strata)]
+
+    def _variances(self, contrasts: np.ndarray) -> np.ndarray:
+        return np.einsum("ks,ks->k", contrasts @ self.covariance, contrasts)
 
 
 def standardize_model(
@@ -43,16 +72,26 @@ def standardize_model(
 ) -> pd.DataFrame:
     """Each group's theta in rate = theta[group] x U[stratum], by maximum likelihood.
 
-    `constraint` fixes the scale. With "hoem", U gives the observed events on the pooled exposure
-    and theta is the model's comparative mortality figure. With "first" or "last", that group's
-    theta is 1. With "sum", the logs of theta sum to zero.
+    Args:
+        data: A frame, or a dict of arrays.
+        events, exposure, strata, by: The columns of counts, person-time, strata and groups.
+        constraint: Fixes the scale. With "hoem", U gives the observed events on the pooled
+            exposure and theta is the model's comparative mortality figure. With "first" or
+            "last", that group's theta is 1. With "sum", the logs of theta sum to zero.
+        level: The confidence of the limits.
+        ages: The only range to keep, such as "65+" or (15, 65).
+        totals: Where events are not known by cell, two tables: the `by` columns with `events`,
+            and the `strata` columns with `events`. `data` then needs only the exposure.
+        effects: "groups" for theta, or "strata" for the rates U.
 
-    Where events are not known by cell, `totals` is two tables: the `by` columns with `events`,
-    and the `strata` columns with `events`. `data` then needs only the exposure.
+    Returns:
+        The `by` or `strata` columns and `events, exposure, estimate, std_error, lower, upper,
+        note`. Without `totals`, each row has the test of fit: `deviance, df_resid, homogeneity_p`.
 
-    The result has the `by` columns and `events, exposure, estimate, std_error, lower, upper,
-    note`. With events by cell, every row repeats the model's test of fit: `deviance, df_resid,
-    homogeneity_p`. `effects="strata"` gives the same for the rates U, by stratum.
+    Example:
+        >>> names = dict(events="deaths", exposure="person_years", strata="age_group", by="sex")
+        >>> jp.standardize_model(road, **names, constraint="first").estimate.round(2).tolist()
+        [1.0, 2.5]
     """
     check_choice("constraint", constraint, _ANCHORS)
     check_choice("effects", effects, ["groups", "strata"])
@@ -61,9 +100,7 @@ def standardize_model(
         raise DataError("Name the columns of the groups to compare in by.")
     refuse_shared_columns(by, strata)
     by_cell = totals is None
-    if not by_cell:
-        refuse_lost_exposure(data, exposure, [*names_of(by), *names_of(strata)])
-    rows, found, notes = read_cells(data, events if by_cell else None, exposure, by, strata, ages)
+    rows, found, notes = read_cells(data, events, exposure, by, strata, ages, totals)
     check_limit(len(found), MOST_STRATA, "Strata", "Merge them, or swap by and strata.")
     count, time = rows.tables(rows.events, rows.exposure)
     if by_cell:
@@ -73,7 +110,14 @@ def standardize_model(
     if not by_group.any():
         raise DataError(f"{events!r} is zero throughout, so there is nothing to compare.")
 
-    theta, baseline = _estimate(time, by_group, by_stratum, constraint, rows.groups)
+    anchors = np.zeros(len(rows.groups), dtype=bool)
+    anchors[_ANCHORS[constraint]] = True
+    if (idle := anchors & (by_group == 0)).any():
+        raise DataError(
+            f"constraint={constraint!r} needs events in "
+            f"{name_key(rows.groups, int(idle.argmax()))}, which has none. Use constraint='hoem'."
+        )
+    theta, baseline = _estimate(time, by_group, by_stratum, anchors)
     if effects == "groups":
         keys, effect, margin = rows.groups, theta, time.sum(axis=1)
     else:
@@ -130,23 +174,12 @@ def _read_margins(
 
 
 def _estimate(
-    time: np.ndarray,
-    by_group: np.ndarray,
-    by_stratum: np.ndarray,
-    constraint: str,
-    groups: pd.DataFrame,
+    time: np.ndarray, by_group: np.ndarray, by_stratum: np.ndarray, anchors: np.ndarray
 ) -> tuple[WeightedSum, WeightedSum]:
     """Theta and U. A group or stratum without events has the estimate zero."""
     live_groups, live_strata = by_group > 0, by_stratum > 0
-    anchors = np.zeros(len(groups), dtype=bool)
-    anchors[_ANCHORS[constraint]] = True
-    if (idle := anchors & ~live_groups).any():
-        raise DataError(
-            f"constraint={constraint!r} needs events in {name_key(groups, int(idle.argmax()))}, "
-            "which has none. Use constraint='hoem'."
-        )
     live_time = time[np.ix_(live_groups, live_strata)]
-    fit = fit_factors(live_time, by_group[live_groups], by_stratum[live_strata])
+    fit = _fit_factors(live_time, by_group[live_groups], by_stratum[live_strata])
     scale, *gradient = _scale(fit, anchors[live_groups], time.sum(axis=0)[live_strata])
     theta_error, baseline_error = fit.log_errors(*gradient)
     theta, baseline = fit.theta / scale, fit.baseline * scale
@@ -188,3 +221,46 @@ def _test_of_fit(
     sparse = np.maximum(1 - fitted[exposed], 0).sum() ** 2 > df / 2
     p_value = np.nan if sparse else float(homogeneity.p_value(deviance, pearson, df))
     return {"deviance": deviance, "df_resid": df, "homogeneity_p": p_value}
+
+
+def _fit_factors(exposure: np.ndarray, by_group: np.ndarray, by_stratum: np.ndarray) -> Factors:
+    """Newton's method on log U, with theta profiled out. Both margins must be positive.
+
+    Proportional fitting, the papers' method, reaches the same maximum, but it crawls when the
+    groups have few ages in common.
+    """
+    baseline = by_stratum / exposure.sum(axis=0)
+    root = np.sqrt(by_stratum)
+    # The likelihood is flat in the scale of U. Curvature added along that line moves no contrast.
+    along_scale = np.outer(root, root) / by_stratum.sum()
+    for _ in range(_MOST_STEPS):
+        expected = exposure @ baseline
+        shares = exposure * baseline / expected[:, None]
+        fitted = by_group @ shares
+        information = np.diag(fitted) - shares.T @ (shares * by_group[:, None])
+        values, vectors = np.linalg.eigh(information / np.outer(root, root) + along_scale)
+        vectors /= root[:, None]
+        covariance = vectors / np.maximum(values, _SINGULAR) @ vectors.T
+        step = covariance @ (by_stratum - fitted)
+        size = np.abs(step).max()
+        if size < 1e-9:
+            if values[0] < _SINGULAR:
+                break
+            return Factors(by_group / expected, baseline, by_group, shares, covariance)
+        step *= min(1.0, _LONGEST_STEP / size)
+        while np.abs(step).max() > 1e-4 and _gain(step, shares, by_group, by_stratum) < 0:
+            step /= 2
+        baseline = baseline * np.exp(step)
+        if baseline.min() < 1e-100 * baseline.max():
+            break
+    raise ConvergenceError(
+        "The effects of groups and strata cannot be told apart: some groups share no stratum "
+        "with events with the others, or the totals cannot arise from these exposures. "
+        "Merge strata, or leave those groups out."
+    )
+
+
+def _gain(
+    step: np.ndarray, shares: np.ndarray, by_group: np.ndarray, by_stratum: np.ndarray
+) -> float:
+    return float(by_stratum @ step - by_group @ np.log1p(shares @ np.expm1(step)))

@@ -1,6 +1,5 @@
 """Result frames: a row for each group, with what is wrong with it."""
 
-from collections.abc import Mapping, Sequence
 from numbers import Real
 from typing import Any, NamedTuple
 
@@ -11,6 +10,8 @@ from jaxph._columns.notes import with_notes
 from jaxph._errors import DataError, counted
 from jaxph._populations.strata import name_key
 from jaxph._standardize.intervals import Limits, WeightedSum
+
+Columns = dict[str, Any]
 
 
 class Flag(NamedTuple):
@@ -28,9 +29,8 @@ class Flag(NamedTuple):
         place = ""
         if keys.shape[1]:
             examples = "; ".join(name_key(keys, row) for row in rows[:3])
-            place = (
-                f" in {counted(len(rows), 'group')} ({examples}{'; ...' if len(rows) > 3 else ''})"
-            )
+            more = "; ..." if len(rows) > 3 else ""
+            place = f" in {counted(len(rows), 'group')} ({examples}{more})"
         return f"{self.text[0].upper()}{self.text[1:]}{place}. {self.advice}"
 
 
@@ -46,7 +46,7 @@ def check_per(per: float) -> None:
 
 def estimate_columns(
     total: WeightedSum, limits: Limits, scale: float = 1.0, name: str | None = None
-) -> dict[str, np.ndarray]:
+) -> Columns:
     """`estimate, std_error, lower, upper`, or `name, name_std_error, ...`."""
     prefix = f"{name}_" if name else ""
     return {
@@ -58,11 +58,7 @@ def estimate_columns(
 
 
 def result_frame(
-    keys: pd.DataFrame,
-    columns: Mapping[str, Any],
-    flags: Sequence[Flag],
-    notes: Sequence[str],
-    repeat: int = 1,
+    keys: pd.DataFrame, columns: Columns, flags: list[Flag], notes: list[str], repeat: int = 1
 ) -> pd.DataFrame:
     """The keys, each `repeat` times, then `columns` and `note`. Each flag warns once."""
     if clashes := [name for name in keys if name in columns or name == "note"]:

@@ -9,7 +9,7 @@ from scipy.special import chdtrc
 
 from jaxph._columns.frames import column, refuse_rows
 from jaxph._errors import DataError, check_choice
-from jaxph._standardize.columns import note_left_out, read_by, read_counts, read_frame, read_numbers
+from jaxph._standardize.cells import note_left_out, read_by, read_counts, read_frame, read_numbers
 from jaxph._standardize.homogeneity import SPARSE
 from jaxph._standardize.intervals import divide
 from jaxph._standardize.results import Flag, flag_lost, result_frame
@@ -50,17 +50,28 @@ def trend_test(
     method: str | None = None,
     by: str | Sequence[str] | None = None,
 ) -> pd.DataFrame:
-    """Test whether a proportion or a rate changes with `score`, a number or an ordered category.
+    """Test whether a proportion or a rate changes with a score.
 
-    With `trials` the tests are "pearson" (any difference), "cochran_armitage" (a linear trend),
-    "departure" (from that line), "mantel_haenszel" and "cuzick". With `exposure` they are
-    "unequal_rates", "score" (a trend) and "departure". With neither, a row is one person and
-    `events` is 0 or 1; for `method="cuzick"` it may be any ordered outcome. `method` picks one
-    test, and the default gives all. Rows with the same score are added together.
+    Args:
+        data: A frame, or a dict of arrays. Rows with the same score are added together.
+        events: The column of counts. Without `exposure` or `trials`, a row is one person and this
+            is 0 or 1; for `method="cuzick"` it may then be any ordered outcome.
+        score: A column of numbers or of ordered categories.
+        exposure, trials: The column of person-time, for rates, or of trials, for proportions.
+        method: One test, in place of all. Proportions have "pearson" (any difference),
+            "cochran_armitage" (a linear trend), "departure" (from that line), "mantel_haenszel"
+            and "cuzick". Rates have "unequal_rates", "score" (a trend) and "departure".
+        by: The columns of groups to test apart.
 
-    The result has the `by` columns and `test, statistic, df, p_value, slope, std_error, note`.
-    Each statistic is a chi-square. `slope` is the change in the proportion, rate or (for "cuzick")
-    mean rank for a unit of score, with its standard error under no trend.
+    Returns:
+        The `by` columns and `test, statistic, df, p_value, slope, std_error, note`. Each
+        statistic is a chi-square. `slope` is the change in the proportion, rate or (for "cuzick")
+        mean rank for a unit of score, with its standard error under no trend.
+
+    Example:
+        >>> doses = {"dose": [0, 1, 2], "ill": [10, 20, 30], "n": 100}
+        >>> jp.trend_test(doses, events="ill", trials="n", score="dose").statistic.round(2).tolist()
+        [12.5, 12.5, 0.0, 12.46, 12.46]
     """
     if exposure is not None and trials is not None:
         raise DataError("Give exposure for rates or trials for proportions, not both.")
@@ -71,9 +82,18 @@ def trend_test(
     ranked = method == "cuzick" and trials is None
     frame = read_frame(data)
     group, groups = read_by(frame, by)
-    lost, group, x, y, size, notes = _read(
-        frame, events, score, exposure, trials, group, groups, ranked
-    )
+    x = _read_ordered(frame, score)
+    y, size = _read_outcome(frame, events, exposure, trials, ranked)
+    missing = np.isnan(x) | np.isnan(y) | np.isnan(size) | (group < 0)
+    empty = ~missing & (size == 0)
+    size_name = trials if exposure is None else exposure
+    used = [events, score, size_name, *groups]
+    notes = note_left_out(frame, used, missing, empty, str(size_name))
+    rows = ~missing & ~empty
+    if not rows.any():
+        raise DataError(" ".join(["No row can be used.", *notes]))
+    lost = flag_lost(group[missing], len(groups))
+    group, x, y, size = group[rows], x[rows], y[rows], size[rows]
 
     if ranked:
         y = pd.Series(y).groupby(group).rank().to_numpy()
@@ -106,19 +126,11 @@ def trend_test(
     return result_frame(groups, columns, flags, notes, repeat=len(names))
 
 
-def _read(
-    frame: pd.DataFrame,
-    events: str,
-    score: str,
-    exposure: str | None,
-    trials: str | None,
-    group: np.ndarray,
-    groups: pd.DataFrame,
-    ranked: bool,
-) -> tuple[Flag, np.ndarray, np.ndarray, np.ndarray, np.ndarray, list[str]]:
-    """The groups that lost rows; each usable row's group, score, events and size; and notes."""
+def _read_outcome(
+    frame: pd.DataFrame, events: str, exposure: str | None, trials: str | None, ranked: bool
+) -> tuple[np.ndarray, np.ndarray]:
+    """Each row's events, and its size: its exposure, its trials or 1."""
     size_name = trials if exposure is None else exposure
-    x = _read_ordered(frame, score)
     y = _read_ordered(frame, events) if ranked else read_counts(frame, events)
     size = np.ones(len(frame)) if size_name is None else read_counts(frame, size_name)
     if exposure is not None:
@@ -133,14 +145,7 @@ def _read(
             "and for an ordered outcome method='cuzick'."
         )
         refuse_rows(frame.index, (y > 0) & (y != 1), f"{events!r} is not 0 or 1", remedy)
-    missing = np.isnan(x) | np.isnan(y) | np.isnan(size) | (group < 0)
-    empty = ~missing & (size == 0)
-    used = [name for name in (events, score, size_name, *groups) if name is not None]
-    notes = note_left_out(frame, used, missing, empty, str(size_name))
-    rows = ~missing & ~empty
-    if not rows.any():
-        raise DataError(" ".join(["No row can be used.", *notes]))
-    return flag_lost(group[missing], len(groups)), group[rows], x[rows], y[rows], size[rows], notes
+    return y, size
 
 
 def _read_ordered(frame: pd.DataFrame, name: str) -> np.ndarray:
@@ -195,9 +200,8 @@ def _tests(line: _Line, variance: np.ndarray, ranked: bool) -> dict[str, _Test]:
     cuzick = conditional._replace(slope=line.slope * gap, std_error=conditional.std_error * gap)
     bent = line.residual / variance
     overall = _Test(linear.statistic + bent, np.maximum(line.levels - 1, 0), blank, blank)
-    departure = _Test(
-        np.where(line.levels > 2, bent, np.nan), np.maximum(line.levels - 2, 0), blank, blank
-    )
+    testable = np.where(line.levels > 2, bent, np.nan)
+    departure = _Test(testable, np.maximum(line.levels - 2, 0), blank, blank)
     return {
         "pearson": overall,
         "unequal_rates": overall,

@@ -34,16 +34,44 @@ _INDEX = Domain(
 
 
 class Family(Part):
-    """A cumulative hazard that rises from 0 with L. Methods work element by element."""
+    """A cumulative hazard that rises from 0 with L. Methods work element by element.
+
+    A subclass declares its fields with `parameter`. Its `contains` may map simpler families to the
+    values of the added parameters that give them, so that the search starts from their fits.
+
+    Example:
+        >>> class InverseGaussian(jp.laws.Family):
+        ...     def cumulative_hazard(self, log_l):
+        ...         return jnp.sqrt(1 + 2 * jnp.exp(log_l)) - 1
+    """
 
     @abc.abstractmethod
     def cumulative_hazard(self, log_l: Array) -> Array:
-        """The cumulative hazard at log L."""
+        """The function that defines the family.
+
+        Args:
+            log_l: log L.
+
+        Returns:
+            The cumulative hazard.
+
+        Example:
+            >>> round(float(jp.laws.FAMILIES["logit"]().cumulative_hazard(0.0)), 3)
+            0.693
+        """
 
     def inverse(self, cumulative_hazard: Array) -> Array:
-        """The log L that gives a cumulative hazard.
+        """Steers the search. Any rising function will do, and the true inverse is fastest.
 
-        It only steers the search, so any rising function will do. The true inverse is fastest.
+        Args:
+            cumulative_hazard: Values above 0.
+
+        Returns:
+            The log L that gives each.
+
+        Example:
+            >>> round(float(jp.laws.FAMILIES["weibull"]().inverse(2.0)), 3)
+            0.693
         """
         return jnp.log(cumulative_hazard)
 

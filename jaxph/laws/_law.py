@@ -27,8 +27,17 @@ class Law(eqx.Module):
     """The cumulative hazard family(L(t) exp(log_ratio)) + infant(t) + makeham(t).
 
     Times, `log_ratio` (the covariates' x'b) and parameters broadcast against each other, and the
-    result has that shape: times (m,) and ratios (n, 1) give n curves. From the horizon H on, if
+    result has that shape: times (m,) and ratios (n, 1) give n curves. From the `horizon` on, if
     the transform has one, survival is 0 and the hazard infinite.
+
+    Args:
+        family, transform: Instances of a `Family` and of a `Transform`, which gives L.
+        infant, makeham: The added terms, if any.
+
+    Example:
+        >>> gompertz = jp.laws.TRANSFORMS["gompertz"](alpha=-10.0, k=0.1)
+        >>> float(jp.laws.Law(jp.laws.FAMILIES["gamma"](rho2=0.2), gompertz).horizon)
+        inf
     """
 
     family: Family
@@ -39,15 +48,25 @@ class Law(eqx.Module):
     @property
     def horizon(self) -> Array:
         """The age that nobody outlives: H, or infinity."""
-        ages = [
-            getattr(self.transform, name)
-            for name, domain in domains(type(self.transform)).items()
-            if domain.is_horizon
-        ]
-        return jnp.asarray(ages[0] if ages else jnp.inf)
+        for name, domain in domains(type(self.transform)).items():
+            if domain.is_horizon:
+                return jnp.asarray(getattr(self.transform, name))
+        return jnp.asarray(jnp.inf)
 
     def cumulative_hazard(self, t: ArrayLike, log_ratio: ArrayLike = 0.0) -> Array:
-        """The hazard summed from 0 to `t`."""
+        """The hazard summed from 0.
+
+        Args:
+            t, log_ratio: Times, and the covariates' x'b.
+
+        Returns:
+            Its value at each time; 0 up to time 0.
+
+        Example:
+            >>> rising = jp.laws.Law(jp.laws.FAMILIES["weibull"](), jp.laws.TRANSFORMS[1](0.0, 2.0))
+            >>> round(float(rising.cumulative_hazard(0.5)), 3)
+            0.25
+        """
         law, t, log_ratio = self._aligned(t, log_ratio)
         outside = (t <= 0) | (t >= law.horizon)
         inner = _inner(law, t)
@@ -56,11 +75,35 @@ class Law(eqx.Module):
         return jnp.where(outside, jnp.where(t <= 0, 0.0, jnp.inf), total)
 
     def survival(self, t: ArrayLike, log_ratio: ArrayLike = 0.0) -> Array:
-        """The probability of outliving `t`."""
+        """The probability of outliving a time.
+
+        Args:
+            t, log_ratio: Times, and the covariates' x'b.
+
+        Returns:
+            exp(-cumulative_hazard) at each time.
+
+        Example:
+            >>> rising = jp.laws.Law(jp.laws.FAMILIES["weibull"](), jp.laws.TRANSFORMS[1](0.0, 2.0))
+            >>> round(float(rising.survival(0.5)), 3)
+            0.779
+        """
         return jnp.exp(-self.cumulative_hazard(t, log_ratio))
 
     def log_hazard(self, t: ArrayLike, log_ratio: ArrayLike = 0.0) -> Array:
-        """The log of the hazard, finite even where the hazard underflows. At 0, its limit."""
+        """The log of the hazard, finite even where the hazard underflows.
+
+        Args:
+            t, log_ratio: Times, and the covariates' x'b.
+
+        Returns:
+            Its value at each time; at 0, its limit.
+
+        Example:
+            >>> rising = jp.laws.Law(jp.laws.FAMILIES["weibull"](), jp.laws.TRANSFORMS[1](0.0, 2.0))
+            >>> round(float(rising.log_hazard(2.0)), 3)
+            1.386
+        """
         law, t, log_ratio = self._aligned(t, log_ratio)
         inner, limits = _inner(law, t), thresholds(t)
         log_l, growth = with_slope(law.transform.log_l, inner)
@@ -78,7 +121,19 @@ class Law(eqx.Module):
         return jnp.where(t >= law.horizon, jnp.inf, value)
 
     def hazard(self, t: ArrayLike, log_ratio: ArrayLike = 0.0) -> Array:
-        """The force of mortality at `t`."""
+        """The force of mortality.
+
+        Args:
+            t, log_ratio: Times, and the covariates' x'b.
+
+        Returns:
+            Its value at each time; at 0, its limit.
+
+        Example:
+            >>> rising = jp.laws.Law(jp.laws.FAMILIES["weibull"](), jp.laws.TRANSFORMS[1](0.0, 2.0))
+            >>> round(float(rising.hazard(2.0)), 3)
+            4.0
+        """
         log_hazard = self.log_hazard(t, log_ratio)
         endless = log_hazard == jnp.inf
         return jnp.where(endless, jnp.inf, jnp.exp(jnp.where(endless, 0.0, log_hazard)))

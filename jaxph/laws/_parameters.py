@@ -109,6 +109,13 @@ def parameter(kind: str) -> Any:
             time) or "horizon" (an age beyond the data). A transform also has one "intercept",
             which is added to log L, or one "factor", which multiplies L; and it may have one
             "slope", which is positive and multiplies the rest of log L.
+
+    Returns:
+        The field.
+
+    Example:
+        >>> class Frailty(jp.laws.Family):
+        ...     variance: jax.Array = jp.laws.parameter("positive")
     """
     check_choice("kind", kind, _KINDS)
     return within(_KINDS[kind])

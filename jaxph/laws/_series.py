@@ -37,7 +37,6 @@ _SINGLE = Thresholds(0.1, 85.0, 30.0, 1e-12, -40.0, 1e-5)
 
 
 def thresholds(x: ArrayLike) -> Thresholds:
-    """The thresholds for the precision of `x`."""
     return _SINGLE if is_single(x) else _DOUBLE
 
 

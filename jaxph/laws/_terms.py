@@ -49,28 +49,61 @@ _BY_DECLINE = Domain(
 
 
 class Infant(Part):
-    """log(1 + sigma2 lambda t) / sigma2: a hazard that starts at lambda and falls."""
+    """A hazard that falls with age, to add to a `Law`. It `contains` no simpler term.
+
+    Args:
+        lambda_, sigma2: The hazard at time 0, and the variance of frailty that makes it fall.
+
+    Example:
+        >>> infant = jp.laws.Infant(lambda_=0.5, sigma2=20.0)
+    """
 
     lambda_: Array = within(_BY_TOTAL)
     sigma2: Array = within(_BY_DECLINE)
 
     def cumulative_hazard(self, t: Array) -> Array:
-        """The term at times from 0."""
+        """The term's part of the cumulative hazard.
+
+        Args:
+            t: Times from 0.
+
+        Returns:
+            log(1 + sigma2 lambda t) / sigma2.
+
+        Example:
+            >>> round(float(jp.laws.Infant(lambda_=0.5, sigma2=2.0).cumulative_hazard(1.0)), 3)
+            0.347
+        """
         return self.lambda_ * t * log1p_ratio(self.sigma2 * self.lambda_ * t)
 
 
-class Makeham(Part):
-    """c t: a hazard that is the same at every age."""
+def _makeham_unit(scales: Scales) -> Array:
+    return 0.02 * scales.cumulative_hazard / scales.last_age
 
-    c: Array = within(
-        positive(
-            lambda scales: 0.02 * scales.cumulative_hazard / scales.last_age,
-            least=0.0,
-            most=1e8,
-            starts=(0.0, 5.0),
-        )
-    )
+
+class Makeham(Part):
+    """A hazard that is the same at every age, to add to a `Law`. It `contains` no simpler term.
+
+    Args:
+        c: The hazard.
+
+    Example:
+        >>> makeham = jp.laws.Makeham(c=0.001)
+    """
+
+    c: Array = within(positive(_makeham_unit, least=0.0, most=1e8, starts=(0.0, 5.0)))
 
     def cumulative_hazard(self, t: Array) -> Array:
-        """The term at times from 0."""
+        """The term's part of the cumulative hazard.
+
+        Args:
+            t: Times from 0.
+
+        Returns:
+            c t.
+
+        Example:
+            >>> jp.laws.Makeham(c=0.25).cumulative_hazard(2.0)
+            0.5
+        """
         return self.c * t

@@ -53,24 +53,43 @@ def _exhaustion_age(x: Array, gamma: Array, last_age: Array) -> Array:
     return softplus(decay + jnp.log(jnp.expm1(-decay) / jnp.expm1(-x))) / gamma
 
 
+def _exhausted(age: np.ndarray, gamma: np.ndarray, last_age: np.ndarray) -> np.ndarray:
+    return -np.log1p(-np.exp(_log_expm1(gamma * last_age) - _log_expm1(gamma * age)))
+
+
 # Searched as L / Q at the last age: H itself matters only within a few 1 / gamma of that age.
 _EXHAUSTION = dataclasses.replace(
     HORIZON,
     value=lambda x, _, law, scales: _exhaustion_age(x, law["gamma"], scales.last_age),
-    coordinate=lambda age, law, scales: (
-        -np.log1p(
-            -np.exp(_log_expm1(law["gamma"] * scales.last_age) - _log_expm1(law["gamma"] * age))
-        )
-    ),
+    coordinate=lambda age, law, scales: _exhausted(age, law["gamma"], scales.last_age),
 )
 
 
 class Transform(Part):
-    """A function L that rises from 0 with time. Methods work element by element."""
+    """A function L that rises from 0 with time. Methods work element by element.
+
+    A subclass declares its fields with `parameter`, and may have `contains`, as a `Family` may.
+
+    Example:
+        >>> class Linear(jp.laws.Transform):
+        ...     alpha: jax.Array = jp.laws.parameter("intercept")
+        ...     def log_l(self, t): return self.alpha + jnp.log(t)
+    """
 
     @abc.abstractmethod
     def log_l(self, t: Array) -> Array:
-        """log L at times above 0 and below the parameter of kind "horizon", if there is one."""
+        """The function that defines the transform.
+
+        Args:
+            t: Times above 0, and below the parameter of kind "horizon" if there is one.
+
+        Returns:
+            log L.
+
+        Example:
+            >>> round(float(jp.laws.TRANSFORMS[1](alpha=0.0, beta=2.0).log_l(2.0)), 3)
+            1.386
+        """
 
 
 class _Linear(Transform):

@@ -19,7 +19,18 @@ def poisson_kernel(log_mean: ArrayLike, count: ArrayLike) -> Array:
 
 @jax.jit
 def poisson(log_mean: ArrayLike, count: ArrayLike) -> Array:
-    """log P(count) for a Poisson count, which may be fractional."""
+    """The Poisson log-likelihood.
+
+    Args:
+        log_mean, count: The log of the mean, and the count, which may be fractional.
+
+    Returns:
+        log P(count) for each row.
+
+    Example:
+        >>> round(float(jp.likelihoods.poisson(0.0, 2)), 3)
+        -1.693
+    """
     log_mean, count = rows(log_mean=log_mean, count=count)
     plain = poisson_kernel(log_mean, count) - gammaln(count + 1.0)
     if not is_single(count):
@@ -42,7 +53,19 @@ def negative_binomial_kernel(log_mean: ArrayLike, log_alpha: ArrayLike, count: A
 
 @jax.jit
 def negative_binomial(log_mean: ArrayLike, log_alpha: ArrayLike, count: ArrayLike) -> Array:
-    """log P(count) with variance mean + alpha mean^2. It is accurate down to alpha = 0."""
+    """The negative binomial log-likelihood, accurate down to alpha = 0.
+
+    Args:
+        log_mean, log_alpha: The logs of mean and alpha. The variance is mean + alpha mean^2.
+        count: What was observed.
+
+    Returns:
+        log P(count) for each row.
+
+    Example:
+        >>> round(float(jp.likelihoods.negative_binomial(0.0, 0.0, 2)), 3)
+        -2.079
+    """
     log_mean, log_alpha, count = rows(log_mean=log_mean, log_alpha=log_alpha, count=count)
     if not is_single(count):
         return negative_binomial_kernel(log_mean, log_alpha, count) - gammaln(count + 1.0)
@@ -65,7 +88,19 @@ def zero_inflated_poisson_kernel(
 
 @jax.jit
 def zero_inflated_poisson(log_mean: ArrayLike, logit_zero: ArrayLike, count: ArrayLike) -> Array:
-    """log P(count) for a Poisson count that is replaced by 0 with log odds `logit_zero`."""
+    """The log-likelihood of a Poisson count that may be replaced by 0.
+
+    Args:
+        log_mean, logit_zero: The log of the Poisson mean, and the log odds of the replacement.
+        count: What was observed.
+
+    Returns:
+        log P(count) for each row.
+
+    Example:
+        >>> round(float(jp.likelihoods.zero_inflated_poisson(0.0, 0.0, 2)), 3)
+        -2.386
+    """
     log_mean, logit_zero, count = rows(log_mean=log_mean, logit_zero=logit_zero, count=count)
     positive = poisson(log_mean, count) - jax.nn.softplus(logit_zero)
     return jnp.where(count == 0, zero_inflated_poisson_kernel(log_mean, logit_zero, 0.0), positive)
@@ -79,7 +114,18 @@ def binomial_kernel(logit: ArrayLike, successes: ArrayLike, trials: ArrayLike) -
 
 @jax.jit
 def binomial(logit: ArrayLike, successes: ArrayLike, trials: ArrayLike = 1.0) -> Array:
-    """log P(successes) in `trials` trials with log odds `logit`."""
+    """The binomial log-likelihood.
+
+    Args:
+        logit, successes, trials: The log odds of a success, and the two counts.
+
+    Returns:
+        log P(successes) for each row.
+
+    Example:
+        >>> round(float(jp.likelihoods.binomial(0.0, 1, trials=2)), 3)
+        -0.693
+    """
     logit, successes, trials = rows(logit=logit, successes=successes, trials=trials)
     ways = gammaln(trials + 1.0) - gammaln(successes + 1.0) - gammaln(trials + 1.0 - successes)
     plain = binomial_kernel(logit, successes, trials) + ways
@@ -94,7 +140,18 @@ def binomial(logit: ArrayLike, successes: ArrayLike, trials: ArrayLike = 1.0) ->
 
 @jax.jit
 def normal(mean: ArrayLike, sd: ArrayLike, value: ArrayLike) -> Array:
-    """The log density of `value`."""
+    """The normal log-likelihood.
+
+    Args:
+        mean, sd, value: The mean, the standard deviation, and what was observed.
+
+    Returns:
+        The log density for each row.
+
+    Example:
+        >>> round(float(jp.likelihoods.normal(0.0, 1.0, 1.0)), 3)
+        -1.419
+    """
     mean, sd, value = rows(mean=mean, sd=sd, value=value)
     return -0.5 * ((value - mean) / sd) ** 2 - jnp.log(sd) - 0.5 * jnp.log(2 * jnp.pi)
 

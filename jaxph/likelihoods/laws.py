@@ -21,11 +21,21 @@ def parametric(
     predictor: ArrayLike = 0.0,
     entry: ArrayLike | None = None,
 ) -> Array:
-    """The log-likelihood of each record under a `jaxph.laws.Law` whose L is times exp(predictor).
+    """The log-likelihood of records under a parametric law.
 
-    Follow-up starts at `entry`, or at 0. The law is a pytree, so `jax.grad` applies to it. Its
-    parameters, like the other arguments, are numbers or have the shape (records,). An exit before
-    the entry gives NaN.
+    Args:
+        law: A `jaxph.laws.Law`. It is a pytree, so `jax.grad` applies to it. Its parameters, like
+            the other arguments, are numbers or have the shape (records,).
+        exit, event, entry: When follow-up ends, 1 for an event then, and when it starts (0).
+        predictor: The law's L is multiplied by exp(predictor).
+
+    Returns:
+        A value for each record; NaN for an exit before the entry.
+
+    Example:
+        >>> rising = jp.laws.Law(jp.laws.FAMILIES["weibull"](), jp.laws.TRANSFORMS[1](0.0, 2.0))
+        >>> round(float(jp.likelihoods.parametric(rising, exit=1.0, event=1)), 3)
+        -0.307
     """
     given = {"exit": exit, "event": event, "predictor": predictor}
     given["entry"] = 0.0 if entry is None else entry

@@ -56,14 +56,25 @@ def piecewise_exponential(
     stratum: ArrayLike = _UNSTRATIFIED,
     per_row: bool = False,
 ) -> Array:
-    """The log-likelihood of each record under the hazard exp(log_hazard + predictor).
+    """The log-likelihood of records under the hazard exp(log_hazard + predictor).
 
-    `log_hazard` has one value for each interval (a, b] between `breaks`; -inf is a hazard of 0.
-    Its shape is (intervals,), or (strata, intervals) with `stratum` codes from 0, or
-    (records, intervals) with `per_row=True`. `breaks` is (intervals + 1,), and the last may be
-    infinite. The other arguments are numbers or (records,). Follow-up starts at `entry`, or at 0,
-    and what lies outside the breaks is cut off. A code out of range, an exit before the entry
-    and breaks that fall give NaN.
+    Args:
+        log_hazard: A value for each interval (a, b]; -inf is a hazard of 0. Its shape is
+            (intervals,), or (strata, intervals), or with `per_row` (records, intervals).
+        breaks: (intervals + 1,), and the last may be infinite. Follow-up outside them is cut off.
+        exit, event, entry: When follow-up ends, 1 for an event then, and when it starts (0).
+        predictor, stratum: The log hazard ratio, and a code from 0. Like the three above, each is
+            a number or (records,).
+        per_row: Whether each record has its own row of `log_hazard`.
+
+    Returns:
+        A value for each record. A code out of range, an exit before the entry and breaks that
+        fall give NaN.
+
+    Example:
+        >>> log_hazard, breaks = jnp.log(jnp.array([0.5, 1.0])), jnp.array([0.0, 2.0, 4.0])
+        >>> round(float(jp.likelihoods.piecewise_exponential(log_hazard, breaks, 3.0, 1)), 3)
+        -2.0
     """
     return _one_cause(log_hazard, breaks, exit, event, predictor, entry, stratum, per_row)
 
@@ -82,9 +93,19 @@ def competing_risks(
 ) -> Array:
     """`piecewise_exponential` summed over causes.
 
-    `log_hazard` has the cause as a further, first axis. `predictor` is (causes, records),
-    (causes, 1) or, if the causes share it, (records,). `cause` is 0 for no event, then 1, 2 and
-    so on; another value gives NaN.
+    Args:
+        log_hazard: It has the cause as a further, first axis.
+        cause: 0 for no event, then 1, 2 and so on. Another value gives NaN.
+        predictor: (causes, records), (causes, 1) or, if the causes share it, (records,).
+        breaks, exit, entry, stratum, per_row: As in `piecewise_exponential`.
+
+    Returns:
+        A value for each record.
+
+    Example:
+        >>> log_hazard, breaks = jnp.log(jnp.array([[0.5], [1.0]])), jnp.array([0.0, 4.0])
+        >>> round(float(jp.likelihoods.competing_risks(log_hazard, breaks, 3.0, cause=2)), 3)
+        -4.5
     """
     tables, predictors = jnp.atleast_1d(jnp.asarray(log_hazard)), jnp.asarray(predictor)
     causes, known = _codes(cause, len(tables) + 1)

@@ -203,3 +203,12 @@ def test_neither_jax_nor_matplotlib_is_imported():
         "jp.trend_test; print({'jax', 'matplotlib'} & set(sys.modules))"
     )
     assert subprocess.check_output([sys.executable, "-c", code], text=True).strip() == "set()"
+
+
+def test_events_must_name_a_column():
+    table = {"age": ["0-64", "65+"], "town": "a", "years": [900.0, 100.0]}
+    with pytest.raises(jp.DataError, match="by its name"):
+        jp.rates(table, events=None, exposure="years")
+    for function in (jp.standardize_indirect, jp.standardize_model):
+        with pytest.raises(jp.DataError, match="by its name"):
+            function(table, events=None, exposure="years", strata="age", by="town")

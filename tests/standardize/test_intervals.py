@@ -10,7 +10,7 @@ from statsmodels.stats.rates import confint_poisson, confint_poisson_2indep
 from support import FROM_R
 
 import jaxph as jp
-from jaxph._standardize.gamma import gamma_quantile
+from jaxph._standardize.intervals import gamma_quantile
 
 COUNTS = {"events": "deaths", "exposure": "person_years"}
 BY_AGE = COUNTS | {"strata": "age"}
