@@ -114,9 +114,8 @@ def curves(subjects: Subjects, table: Table, request: Request) -> Quantity:
         raise DataError(f"times must not come before start={starts[0]:.10g}.")
     span = Span(clock.origin if kind == "hazard" else starts[row], times[time], kept, which[cause])
     labels = prediction_labels(table.index[row], times[time], causes[cause])
-    return replace(
-        subjects.quantity(statistic, row, span, labels, {"estimate": output}), void=early
-    )
+    quantity = subjects.quantity(statistic, row, span, labels, {"estimate": output})
+    return replace(quantity, void=early)
 
 
 def quantiles(
@@ -130,12 +129,11 @@ def quantiles(
     first, extra = _starts(subjects, table, start)[row], (p[share], np.full(len(row), ever))
     span = Span(first, clock.limit, which[cause] if kind == "net" else kept, which[cause], extra)
     labels = prediction_labels(table.index[row], p[share], causes[cause])
+    labels = labels.rename(columns={"time": "p"})
     # Past the last break a limit is not reached, unless the share is of those who end by then.
     beyond, latest = clock.limit if ever else np.nan, clock.limit + clock.slack
     output = Output("log", lambda wait: np.where(first + wait > latest, beyond, first + wait))
-    found = subjects.quantity(
-        _wait, row, span, labels.rename(columns={"time": "p"}), {"estimate": output}
-    )
+    found = subjects.quantity(_wait, row, span, labels, {"estimate": output})
     return replace(found, gap_note=None)
 
 
@@ -177,18 +175,11 @@ def life_table(subjects: Subjects, table: Table, times: Any, without: Any) -> Qu
     row, cause, step = cross(row=len(table), cause=len(which), step=len(bounds) - 1)
     start, end = clock.checked(bounds)[step], bounds[step + 1]
     crude = _PROBABILITY if by_cause else FAILING
-    columns = {
-        "hazard": Output(),
-        "q": crude,
-        "q_net": FAILING if by_cause else None,
-        "survival": SURVIVING,
-        "incidence": crude,
-        "net": FAILING if by_cause else None,
-        "restricted_mean": Output(
-            "log", lambda mean: np.minimum(_unbounded(mean), end - bounds[0])
-        ),
-        "life_expectancy": Output() if clock.breaks is None else None,
-    }
+    net = FAILING if by_cause else None
+    bounded = Output("log", lambda mean: np.minimum(_unbounded(mean), end - bounds[0]))
+    columns = {"hazard": Output(), "q": crude, "q_net": net, "survival": SURVIVING}
+    columns |= {"incidence": crude, "net": net, "restricted_mean": bounded}
+    columns["life_expectancy"] = Output() if clock.breaks is None else None
     outputs = {name: output for name, output in columns.items() if output}
     span = Span(start, end, kept, which[cause], np.full(len(row), bounds[0]))
     labels = prediction_labels(table.index[row], cause=causes[cause]).drop(columns="time")

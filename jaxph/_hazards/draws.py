@@ -86,9 +86,8 @@ def _histories(rows: Rows[FollowUp, Any]) -> tuple[np.ndarray, np.ndarray] | Non
     """
     if rows.cluster is None:
         return None
-    spells = pd.DataFrame(
-        {"who": rows.cluster, "start": rows.outcome.start, "end": rows.outcome.end}
-    )
+    spells = pd.DataFrame({"who": rows.cluster})
+    spells = spells.assign(start=rows.outcome.start, end=rows.outcome.end)
     # Rows repeated for their frequency are as many persons.
     spells.insert(1, "copy", spells.groupby(list(spells)).cumcount())
     order = np.lexsort(spells.to_numpy().T[::-1])

@@ -67,11 +67,13 @@ def curves(
     """The mean curve of each group, beside what was observed if the subjects are fitted `rows`."""
     from jaxph._report.plots import curves as plots
 
-    largest = sorted(groups, key=lambda name: -len(groups[name]))[: rows and _MOST_GROUPS]
+    most = len(groups) if rows is None else _MOST_GROUPS
+    largest = sorted(groups, key=lambda name: -len(groups[name]))[:most]
     fitted, observed, label = [], [], kind.replace("incidence", "cumulative incidence")
     for name in (name for name in groups if name in largest):
-        own, members = rows and take_rows(rows, groups[name]), groups[name]
-        times = _times(subjects, members[0], own and own.outcome, kind)
+        members = groups[name]
+        own = None if rows is None else take_rows(rows, members)
+        times = _times(subjects, members[0], None if own is None else own.outcome, kind)
         if own is not None:
             members = _typical(subjects, estimates, members, own, times)
             observed.append(_named(_observed(own, subjects.causes, kind), name))
@@ -153,10 +155,8 @@ def _mean_curve(
     subjects: Subjects, estimates: Estimates, kind: str, members: np.ndarray, times: np.ndarray
 ) -> pd.DataFrame:
     kept = subjects.kept()
-    (statistic, output), (which, causes) = (
-        curve_of(kind, kept),
-        subjects.masks(kept, kind != "survival"),
-    )
+    statistic, output = curve_of(kind, kept)
+    which, causes = subjects.masks(kept, kind != "survival")
     cause, time = cross(cause=len(which), time=len(times) - 1)
     span = Span(times[0], times[1:][time], kept, which[cause])
     labels = pd.DataFrame({"time": span.end, "cause": causes[cause]})
@@ -187,8 +187,7 @@ def _observed(rows: Rows[FollowUp, Any], labels: Sequence[Any], kind: str) -> pd
 
 def _binned(rows: Rows[FollowUp, Any]) -> Rows[FollowUp, None]:
     """Records as a table whose intervals hold about equally many events."""
-    start, end, events = rows.outcome[:3]
-    assert start is not None and end is not None and events is not None
+    start, end, events = rows.outcome.start, rows.outcome.end, rows.outcome.events
     times = end[events.any(axis=0)]
     count = int(np.clip(len(times) // 30, 1, 40))
     inner = np.quantile(times, np.arange(1, count) / count, method="lower") if count > 1 else []

@@ -74,9 +74,8 @@ class HazardForm(Form[FollowUp, Covariates, Support, Scaling], Predicts, Simulat
     def prediction(self, estimates: Estimates[Support], table: Table, request: Request) -> Quantity:
         kind, times, start, without = request
         check_choice("kind", kind, (*curves.CURVES, "rate", "count"))
-        if kind in curves.CURVES or (
-            kind == "rate" and (times is not None or not self.outcome.is_table)
-        ):
+        at_times = times is not None or not self.outcome.is_table
+        if kind in curves.CURVES or (kind == "rate" and at_times):
             request = request._replace(kind="hazard" if kind == "rate" else kind)
             return curves.curves(self.followed(table, estimates), table, request)
         if times is not None or start is not None:
@@ -95,13 +94,7 @@ class HazardForm(Form[FollowUp, Covariates, Support, Scaling], Predicts, Simulat
         return subjects.quantity(statistic, row, span, labels, outputs)
 
     def quantiles(
-        self,
-        estimates: Estimates[Support],
-        table: Table,
-        p: np.ndarray,
-        kind: str,
-        ever: bool,
-        start: Any,
+        self, estimates: Estimates, table: Table, p: np.ndarray, kind: str, ever: bool, start: Any
     ) -> Quantity:
         subjects = self.followed(table, estimates)
         quantity = curves.quantiles(subjects, table, p, kind, ever, start)
@@ -119,9 +112,8 @@ class HazardForm(Form[FollowUp, Covariates, Support, Scaling], Predicts, Simulat
         rows = fitted.rows_for("Residuals").batch
         expected = self.expected_events(rows, fitted.estimates)[0]
         causes = self.subjects(one_fit(rows.covariates), fitted.estimates).causes
-        return dict(
-            zip(causes, poisson_residuals(rows.outcome.events[0], expected, kind), strict=True)
-        )
+        residuals = poisson_residuals(rows.outcome.events[0], expected, kind)
+        return dict(zip(causes, residuals, strict=True))
 
     def terms_sharing_columns(self, term: int) -> list[str]:
         """This default is for terms that end with the design's columns."""
@@ -130,9 +122,8 @@ class HazardForm(Form[FollowUp, Covariates, Support, Scaling], Predicts, Simulat
     def simulator(self, rows: Rows[FollowUp, Covariates], estimates: Estimates[Support]) -> Draw:
         if self.outcome.is_table:
             return draws.table_draws(rows, self._counts(rows, estimates))
-        return draws.record_draws(
-            rows, self.subjects(rows.covariates, estimates), estimates.values[0]
-        )
+        subjects = self.subjects(rows.covariates, estimates)
+        return draws.record_draws(rows, subjects, estimates.values[0])
 
     def rows_to_simulate(self, table: Table, estimates: Estimates[Support]) -> Rows:
         """Records without times run from the origin to the end of the data."""
@@ -142,10 +133,9 @@ class HazardForm(Form[FollowUp, Covariates, Support, Scaling], Predicts, Simulat
         spans = self.outcome.read_new(table, len(kept), clock.last)
         self.check_new(table, spans)
         if not self.outcome.is_table:
-            start = np.maximum(
-                spans.start, -np.inf if "entry" in self.outcome.arguments else clock.origin
-            )
-            spans = spans._replace(start=start, end=np.minimum(spans.end, clock.limit))
+            start, end = spans.start, np.minimum(spans.end, clock.limit)
+            start = start if "entry" in self.outcome.arguments else np.maximum(start, clock.origin)
+            spans = spans._replace(start=start, end=end)
         clock.checked(np.concatenate([spans.start, spans.end]))
         if spans.at_risk is not None:
             table.refuse(np.isinf(spans.end), "The interval is open", "Give it an end.")
@@ -167,10 +157,8 @@ class HazardForm(Form[FollowUp, Covariates, Support, Scaling], Predicts, Simulat
         return self.outcome.columns_of(outcome, self.event_labels)
 
     def figure_kinds(self, fitted: Fitted, for_new_rows: bool) -> list[str]:
-        needs_rows = bool(self.design.terms.columns or self.placing_columns)
-        if not for_new_rows and (
-            self._moving(self.chained == 1) or (needs_rows and not fitted.sample)
-        ):
+        lacks_rows = self._columns and not fitted.sample
+        if not for_new_rows and (lacks_rows or self._moving(self.chained == 1)):
             return []
         kinds = ["survival", "hazard", "incidence"]
         return kinds[::-1] if len(self.event_labels) > 2 else kinds
@@ -178,17 +166,12 @@ class HazardForm(Form[FollowUp, Covariates, Support, Scaling], Predicts, Simulat
     def figure(self, fitted: Fitted, kind: str, new: Any) -> Figure:
         estimates, sample = fitted.estimates, fitted.sample
         if new is not None or sample is None:
-            table, groups = figures.new_rows(
-                new, [*self.design.terms.columns, *self.placing_columns]
-            )
-            return figures.curves(
-                self.followed(table, estimates), estimates, self.outcome, kind, groups
-            )
+            table, groups = figures.new_rows(new, self._columns)
+            subjects = self.followed(table, estimates)
+            return figures.curves(subjects, estimates, self.outcome, kind, groups)
         self._check_terms_stand_still()
-        subjects, groups = (
-            self.subjects(sample.rows.covariates, estimates),
-            self.curve_groups(fitted),
-        )
+        subjects = self.subjects(sample.rows.covariates, estimates)
+        groups = self.curve_groups(fitted)
         return figures.curves(subjects, estimates, self.outcome, kind, groups, sample.rows)
 
     def _per_row(self, spans: FollowUp) -> tuple[curves.Summary, np.ndarray]:
@@ -209,10 +192,12 @@ class HazardForm(Form[FollowUp, Covariates, Support, Scaling], Predicts, Simulat
         values = subjects.values(statistic, estimates.values[0], row, span).reshape(len(kept), -1)
         return output.then(values) * sizes if final else values
 
+    @property
+    def _columns(self) -> list[str]:
+        return [*self.design.terms.columns, *self.placing_columns]
+
     def _moving(self, split: bool) -> list[str]:
-        return terms_in_time(
-            self.outcome, [*self.design.terms.columns, *self.placing_columns], split
-        )
+        return terms_in_time(self.outcome, self._columns, split)
 
     def _check_terms_stand_still(self) -> None:
         surely = self._moving(self.chained == 1)

@@ -274,6 +274,5 @@ def _mean_survival(passed: Array) -> Array:
     """(1 - exp(-x)) / x: the mean survival over a span whose constant hazard sums to x."""
     small = passed < 1e-4
     tiny, plain = jnp.where(small, passed, 0.0), jnp.where(small, 1.0, passed)
-    return jnp.where(
-        small, 1 - tiny / 2 * (1 - tiny / 3 * (1 - tiny / 4)), -jnp.expm1(-plain) / plain
-    )
+    series = 1 - tiny / 2 * (1 - tiny / 3 * (1 - tiny / 4))
+    return jnp.where(small, series, -jnp.expm1(-plain) / plain)

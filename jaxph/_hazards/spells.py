@@ -23,9 +23,8 @@ def chained(records: FollowUp) -> float:
 
 def chained_if_read(outcome: Outcome, columns: Iterable[str], records: FollowUp) -> float:
     """`chained`, where it matters: if `columns` tell the records' entry."""
-    return (
-        chained(records) if not outcome.is_table and terms_in_time(outcome, columns, True) else 0.0
-    )
+    matters = not outcome.is_table and terms_in_time(outcome, columns, True)
+    return chained(records) if matters else 0.0
 
 
 def terms_in_time(outcome: Outcome, columns: Iterable[str], split: bool) -> list[str]:

@@ -130,7 +130,7 @@ class Subjects(Generic[Traits, Shared]):
                 "combine_causes."
             )
         several = isinstance(without, list | tuple | set) and str(without) not in labels
-        for cause in without if several else [] if without is None else [without]:
+        for cause in () if without is None else without if several else [without]:
             if str(cause) not in labels:
                 offer = suggestion(cause, labels, "causes")
                 raise DataError(f"There is no cause {cause!r} for without=. {offer}")
@@ -166,10 +166,9 @@ class Subjects(Generic[Traits, Shared]):
         subsets, subset = self.subsets or whole
         padded = np.resize(np.arange(len(row)), padded_size(len(row)))
         points = map_arrays(lambda v: v[padded], (subset[row], self._points(row, span)))
+        function = OfSubject(self.lifetime, statistic)
         with own_settings():
-            found = at_each(
-                OfSubject(self.lifetime, statistic), terms[subsets], points, self.shared
-            )
+            found = at_each(function, terms[subsets], points, self.shared)
         return np.asarray(found)[: len(row)]
 
     def _points(self, row: np.ndarray, span: Span) -> tuple[Traits, Span]:

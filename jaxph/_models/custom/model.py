@@ -1,8 +1,9 @@
-"""Finding and reading the columns that a user's log-likelihood needs."""
+"""A user's log-likelihood: its kernel, its form, and the columns that it reads."""
 
-from collections.abc import Callable, Iterator, Mapping
+import uuid
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
-from functools import partial
+from functools import lru_cache, partial
 from typing import Any
 
 import jax
@@ -15,17 +16,115 @@ from jax.experimental import checkify
 from jaxph import _limits
 from jaxph._columns.table import Table
 from jaxph._errors import DataError, listing
+from jaxph._inference.abilities import WrapsCode
+from jaxph._inference.estimates import Coordinates, Estimates, Roles, Statistics
+from jaxph._inference.fitted import Fitted
+from jaxph._inference.form import Form, TermList
 from jaxph._inference.sample import Rows, Weighting
 from jaxph._limits import check_limit
-from jaxph._models.custom.form import CustomForm, CustomKernel, CustomRows
 from jaxph._models.custom.pytree import Pytree
 from jaxph._records import arrays_in, take_rows
 from jaxph._results.model import Model, Reading
+from jaxph._solvers.kernel import Kernel
+from jaxph._solvers.problem import Problem
 from jaxph._solvers.settings import own_settings
 
 # Not 1 or 2, so that a result of the wrong shape shows.
 _TRIAL_ROWS = 7
 _SPREAD_ROWS = 31
+
+# The covariates are the columns that the function reads, the outcome among them.
+CustomRows = Rows[None, tuple[np.ndarray, ...]]
+
+
+@dataclass(frozen=True)
+class CustomKernel(Kernel[CustomRows, None]):
+    """The user's function, differentiated as a whole."""
+
+    may_eliminate = False
+
+    function: Callable[[Any, Mapping[str, Array]], Array]
+    pytree: Pytree
+    columns: tuple[str, ...]
+    # Changes with the variables that the function closes over, so that no stale program is reused.
+    fingerprint: int
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        fields = self.function, self.pytree, self.columns, self.fingerprint
+        return _received, (_ticket(self), *fields)
+
+    def loglik(self, params: Array, rows: CustomRows, shared: None) -> Array:
+        columns = dict(zip(self.columns, rows.covariates, strict=True))
+        # JAX 0.10 remembers the precision in which a live program holds a NumPy array. Ours hold
+        # copies, so that the user's own arrays still work outside float64.
+        trace = jax.make_jaxpr(lambda at, read: self.function(self.pytree.build(at), read))
+        program = trace(params, columns)
+        constants = [c if isinstance(c, Array) else np.array(c) for c in program.consts]
+        return jax.core.eval_jaxpr(program.jaxpr, constants, params, *jax.tree.leaves(columns))[0]
+
+
+@lru_cache(maxsize=64)
+def _ticket(kernel: CustomKernel) -> str:
+    return uuid.uuid4().hex
+
+
+@lru_cache(maxsize=64)
+def _arrivals(ticket: str) -> dict[str, CustomKernel]:
+    return {}
+
+
+def _received(ticket: str, *fields: Any) -> CustomKernel:
+    """The first copy that reached this worker. A script's function arrives anew with each block."""
+    return _arrivals(ticket).setdefault("first", CustomKernel(*fields))
+
+
+class CustomForm(Form[None, tuple[np.ndarray, ...], None, None], WrapsCode):
+    """The coordinates are the user's parameters as they are."""
+
+    unit_coordinates = False
+    most_per_block = 256
+
+    def __init__(self, kernel: CustomKernel, names: list[str], start: np.ndarray) -> None:
+        self.kernel, self.start = kernel, start
+        called = getattr(kernel.function, "__name__", type(kernel.function).__name__)
+        self.title = f"Custom: {called}"
+        sources = [name.partition("[")[0] for name in names]
+        scales, ratios = ["identity"] * len(names), [False] * len(names)
+        self.terms = TermList(names, sources, scales, ratios, n_always_shown=len(names))
+
+    def coordinates(self, rows: CustomRows, support: None) -> Coordinates[None, None]:
+        transform = np.eye(len(self.terms))[None]
+        roles = Roles.of(np.ones((1, len(self.terms)), dtype=bool))
+        return Coordinates(roles, transform, transform[..., :0], None, None)
+
+    def problem(self, rows: CustomRows, coordinates: Coordinates[None, None]) -> Problem:
+        data, free = rows._replace(cluster=None), coordinates.roles.present[:1]
+        return Problem(self.kernel, data, None, self.start[None], free, cold=False)
+
+    def statistics(self, rows: CustomRows, estimates: Estimates[None]) -> Statistics:
+        return Statistics(loglik=estimates.solved.value)
+
+    def check_unchanged(self, fitted: Fitted) -> None:
+        rows, (theta, value, _) = fitted.rows_for("A new fit").rows, fitted.estimates.solved
+        with own_settings():
+            now = rows.weight @ np.asarray(self.kernel.loglik(jnp.array(theta[0]), rows, None))
+        if not np.isclose(now, value[0], rtol=1e-8, atol=1e-3):
+            raise DataError(
+                "The log-likelihood has changed since the fit: it reads a variable that now has "
+                "another value, as after a loop. Bind the value, as with functools.partial."
+            )
+
+    def as_argument(self, terms: dict[str, Any]) -> Any:
+        values = list(terms.values())
+        traced = any(isinstance(value, Array) for value in values)
+        return self.kernel.pytree.build(jnp.stack(values) if traced else np.array(values))
+
+    def notes(self, estimates: Estimates, unbounded: Sequence[str]) -> list[str]:
+        note = (
+            f"The data do not determine {listing(unbounded, 10)}: the likelihood is flat there, "
+            "or rises towards a limit. They have no standard errors."
+        )
+        return [note] * bool(unbounded)
 
 
 class _Probe(Mapping[str, Array]):
@@ -67,9 +166,17 @@ def _as_column(values: np.ndarray) -> np.ndarray:
 
 @dataclass(frozen=True, eq=False)
 class Custom(Model):
-    """`loglik(params, columns)` gives one value for each row; `init` is any pytree of parameters.
+    """A model from a log-likelihood of your own, written in JAX.
 
-    `columns` maps a name to a JAX array. A row's value may depend on that row alone.
+    Args:
+        loglik: `loglik(params, columns)` gives one value for each row, which may depend on that
+            row alone. `columns` maps a name to a JAX array.
+        init: The starting values, as any pytree. `params` has the same structure.
+
+    Example:
+        >>> model = jp.Custom(lambda p, c: -((c["age"] - p["mean"]) ** 2) / 2, {"mean": 0.0})
+        >>> round(float(model.fit(mgus).params["mean"]), 1)
+        70.4
     """
 
     loglik: Callable[[Any, Mapping[str, Array]], Array]
@@ -80,10 +187,8 @@ class Custom(Model):
             raise DataError("loglik must be a function of (params, columns).")
         _, names, start = Pytree.of(self.init)
         check_limit(len(names), _limits.CUSTOM_PARAMETERS, "Parameters", "Use a smaller model.")
-        if not np.isfinite(start).all():
-            raise DataError(
-                f"init is not finite at {listing(np.array(names)[~np.isfinite(start)])}."
-            )
+        if len(infinite := np.array(names)[~np.isfinite(start)]):
+            raise DataError(f"init is not finite at {listing(infinite)}.")
 
     def _traced(self, table: Table) -> tuple[list[str], Any]:
         """The columns that the function reads, and the program that it makes of them."""

@@ -23,13 +23,8 @@ class Pytree:
         """The layout of `init`, a name for each parameter, and their values."""
         pairs, structure = jax.tree.flatten_with_path(init)
         # In a module, plain numbers are settings. Elsewhere `{"a": 0}` means a parameter.
-        in_module = jax.tree.leaves(
-            jax.tree.map(
-                lambda part: jax.tree.map(lambda _: isinstance(part, eqx.Module), part),
-                init,
-                is_leaf=lambda part: isinstance(part, eqx.Module),
-            )
-        )
+        parts = jax.tree.leaves(init, is_leaf=lambda part: isinstance(part, eqx.Module))
+        in_module = [isinstance(part, eqx.Module) for part in parts for _ in jax.tree.leaves(part)]
         shapes: list[tuple[int, ...] | None] = []
         others, names, values = [], [], []
         for (path, leaf), setting in zip(pairs, in_module, strict=True):

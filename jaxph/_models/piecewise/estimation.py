@@ -13,14 +13,8 @@ from jaxph._models.piecewise.likelihood import Baselines, CellRows, Eliminating,
 from jaxph._models.piecewise.shifts.plan import Shift
 from jaxph._models.piecewise.shifts.search import Lattice, Search
 from jaxph._models.piecewise.terms import Covered, PiecewiseRows, Structure, of_reference
-from jaxph._observed.exposure import (
-    Located,
-    cell_totals,
-    cover,
-    cumulative_baseline,
-    exposure_by_cell,
-    exposure_matrix,
-)
+from jaxph._observed import exposure as cells
+from jaxph._observed.exposure import Located
 from jaxph._records import count_fits, take_fits
 from jaxph._solvers.blocks import run_blocks
 from jaxph._solvers.maximize import Solver, maximize
@@ -30,6 +24,8 @@ from jaxph._solvers.problem import Problem, Stop
 _SCREENING = Newton(tolerance=1e-7)
 _ROWS_PER_BLOCK = 2**17
 _FEW_PRODUCTS = 256
+
+Start = np.ndarray | None  # (fit, k), where an earlier fit gives one
 
 
 class Scaling(NamedTuple):
@@ -64,18 +60,14 @@ class Estimator:
         present = np.ones((len(own), structure.shift_terms.stop), dtype=bool)
         present[:, structure.effect_terms] = own
         present[:, structure.shift_terms] = structure.plan.movable(support.shifted)
-        roles = Roles(
-            present, np.zeros_like(present), *np.zeros((2, 1, present.shape[1]), dtype=bool)
-        )
-        roles.aliased[:, structure.effect_terms], roles.fixed[:, structure.shift_terms] = (
-            own & ~free,
-            True,
-        )
+        aliased, fixed = np.zeros_like(present), np.zeros_like(present[:1])
+        aliased[:, structure.effect_terms] = own & ~free
+        fixed[:, structure.shift_terms] = True
+        roles = Roles.of(present)._replace(aliased=aliased, fixed=fixed)
+        transform = self.transform(found.transform, support.active)
         aliases = self.aliases(null_vectors(x, rows.weight, columns, found), support.active)
         scaling = Scaling(found.transform, free, support.active, structure.plan.fixed)
-        return Coordinates(
-            roles, self.transform(found.transform, support.active), aliases, support, scaling
-        )
+        return Coordinates(roles, transform, aliases, support, scaling)
 
     def aliases(self, null: np.ndarray, active: np.ndarray) -> np.ndarray:
         """The design's `null` vectors as moves of the terms, for each cause that can move alone."""
@@ -83,9 +75,8 @@ class Estimator:
         apart = not effects.shared and effects.baseline != "equal"
         causes = np.eye(effects.n_causes) if apart else np.ones((1, effects.n_causes))
         shape = len(null), *effects.positions.shape, len(causes) * null.shape[2]
-        return self.structure.term_moves(
-            np.einsum("dc,fpj->fcpdj", causes, null).reshape(shape), active
-        )
+        moves = np.einsum("dc,fpj->fcpdj", causes, null).reshape(shape)
+        return self.structure.term_moves(moves, active)
 
     def transform(self, coding: np.ndarray, active: np.ndarray) -> np.ndarray:
         """The terms' derivatives by theta, where the design is whitened by `coding`."""
@@ -101,25 +92,19 @@ class Estimator:
         x = whitened(rows.covariates.x, scaling.whitening)
         return rows._replace(covariates=rows.covariates._replace(x=x))
 
-    def problem(
-        self, rows: PiecewiseRows, scaling: Scaling, start: np.ndarray | None = None
-    ) -> Problem:
+    def problem(self, rows: PiecewiseRows, scaling: Scaling, start: Start = None) -> Problem:
         """The problem for `whitened` rows, at the shifts in `scaling`."""
         structure, effects, free = self.structure, self.structure.effects, scaling.free
         located, exposure = structure.locate(rows, scaling.shift, self.late), rows.outcome.exposure
         data = CellRows(rows.weight, rows.covariates.x, rows.outcome.events, located)
-        offset, shape = (
-            np.where(scaling.active, 0.0, -np.inf),
-            (effects.n_baselines, len(structure.strata)),
-        )
-        shared = Baselines(
-            effects.map(scaling.whitening, scaling.active), offset, structure.timeline.widths[None]
-        )
+        mapping = effects.map(scaling.whitening, scaling.active)
+        offset = np.where(scaling.active, 0.0, -np.inf)
+        shared = Baselines(mapping, offset, structure.timeline.widths[None])
+        shape = effects.n_baselines, len(structure.strata)
         if self.spread:
             crude = self._crude_log_hazards(rows, located)
-            free = np.hstack(
-                [np.isfinite(crude), np.broadcast_to(free, (len(crude), len(effects)))]
-            )
+            free = np.broadcast_to(free, (len(crude), len(effects)))
+            free = np.hstack([np.isfinite(crude), free])
             first = np.pad(crude, ((0, 0), (0, len(effects))))
             return Problem(Spread(*shape), data, shared, first, free, cold=False)
         if exposure is not None:
@@ -130,7 +115,7 @@ class Estimator:
         first = np.zeros((1, len(effects))) if start is None else start
         return Problem(kernel, data, shared, first, free, cold=start is None)
 
-    def search(self, rows: PiecewiseRows, scaling: Scaling, start: np.ndarray | None) -> Search:
+    def search(self, rows: PiecewiseRows, scaling: Scaling, start: Start) -> Search:
         """The search over the shifts of `whitened` rows."""
         loglik = partial(self._profile_logliks, rows, scaling, start)
         return Search(loglik, self.lattice, self.structure.plan.column)
@@ -140,29 +125,26 @@ class Estimator:
         rows: PiecewiseRows,
         coordinates: Coordinates[Covered, Scaling],
         solver: Solver,
-        start: np.ndarray | None,
+        start: Start,
         terms_at: TermMap,
     ) -> Estimates[Covered]:
         structure, m, scaling = self.structure, self.structure.n_hazards, coordinates.scaling
         white, count = self.whitened(rows, scaling), count_fits(rows)
         on_edge = np.zeros(count, dtype=bool)
         if structure.plan.estimated:
-            movable = coordinates.roles.present[:, structure.shift_terms]
+            movable = structure.movable(coordinates)
             movable = np.broadcast_to(movable, (count, movable.shape[1]))
             best = self.search(white, scaling, start).best(np.arange(count), 0 * movable, movable)
             scaling = scaling._replace(shift=self.lattice.sizes(best))
-            on_edge = (movable & np.isin(best, [self.lattice.low, self.lattice.high])).any(axis=1)
-        problem, order = self.problem(white, scaling, start), m + structure.effects.alias_order()
+            on_edge = (movable & self.lattice.at_end(scaling.shift)).any(axis=1)
+        problem = self.problem(white, scaling, start)
         found, coordinates = maximize(solver, problem), coordinates._replace(scaling=scaling)
-        estimates = diagnose(
-            found, problem.free, problem.start, coordinates, terms_at, order.tolist()
-        )
+        order = (m + structure.effects.alias_order()).tolist()
+        estimates = diagnose(found, problem.free, problem.start, coordinates, terms_at, order)
         estimates.values[:, structure.shift_terms] = scaling.shift[:, : len(structure.plan.terms)]
-        estimates = self._with_exposure(rows, estimates).on_limit(on_edge)
         stranded = self._stranded(rows, scaling.shift).any(axis=1)
-        estimates = estimates._replace(
-            status=np.where(stranded, Status.NOT_FINITE, estimates.status)
-        )
+        status = np.where(stranded, Status.NOT_FINITE, estimates.status)
+        estimates = self._with_exposure(rows, estimates)._replace(status=status).on_limit(on_edge)
         empty = (estimates.values[:, :m] == -np.inf) & estimates.roles.present[:, :m]
         one_event = np.full((count, m), np.nan)
         if start is None and len(some := np.flatnonzero(empty.any(axis=1) & ~estimates.failed)):
@@ -172,7 +154,7 @@ class Estimator:
     def expected_events(self, rows: PiecewiseRows, estimates: Estimates[Covered]) -> np.ndarray:
         """The hazard over each row's exposure: (fit, cause, row)."""
         hazard, risk, _, located = self._fitted(rows, estimates)
-        return risk * cumulative_baseline(hazard, self.structure.timeline, located)
+        return risk * cells.cumulative_baseline(hazard, self.structure.timeline, located)
 
     def scores(
         self, rows: PiecewiseRows, estimates: Estimates[Covered]
@@ -182,7 +164,7 @@ class Estimator:
 
         structure, events = self.structure, rows.outcome.events
         hazard, risk, _, located = self._fitted(rows, estimates)
-        excess = events - risk * cumulative_baseline(hazard, structure.timeline, located)
+        excess = events - risk * cells.cumulative_baseline(hazard, structure.timeline, located)
         slopes = structure.effects.coefficients(estimates.slopes[:, structure.effect_terms])
         x, causes = rows.covariates.x, range(risk.shape[1])
         of_effects = sum(slopes[:, cause].mT @ x * excess[:, cause, None] for cause in causes)
@@ -190,10 +172,8 @@ class Estimator:
             events, risk = events.sum(axis=1, keepdims=True), risk.sum(axis=1, keepdims=True)
         of_baseline = []
         for i in range(len(risk)):
-            exposure, blocks = (
-                exposure_matrix(structure.timeline, located, i, structure.n_cells),
-                [],
-            )
+            exposure = cells.exposure_matrix(structure.timeline, located, i, structure.n_cells)
+            blocks = []
             for counts, risks, hazards in zip(events[i], risk[i], hazard[i], strict=True):
                 blocks.append(block := exposure.copy())
                 block.data *= -np.repeat(risks, np.diff(block.indptr)) * hazards[block.indices]
@@ -209,9 +189,8 @@ class Estimator:
         relative to it, its own log risk, and where the rows lie.
         """
         structure, active, values = self.structure, estimates.support.active, estimates.values
-        linear = (
-            structure.effects.coefficients(values[:, structure.effect_terms]) @ rows.covariates.x
-        )
+        linear = structure.effects.coefficients(values[:, structure.effect_terms])
+        linear = linear @ rows.covariates.x
         typical = linear[..., :1].copy()
         typical = typical if structure.effects.n_baselines > 1 else of_reference(typical, active)
         logs = values[:, : structure.n_hazards].reshape(len(values), -1, structure.n_cells)
@@ -223,14 +202,11 @@ class Estimator:
     def _one_event(self, rows: PiecewiseRows, estimates: Estimates[Covered]) -> np.ndarray:
         """The log hazard (fit, baseline term) that would give one event in each cell."""
         structure, (_, risk, typical, located) = self.structure, self._fitted(rows, estimates)
-        risk = (
-            risk
-            * (rows.weight if located.density is None else rows.weight * located.density)[:, None]
-        )
+        weight = rows.weight if located.density is None else rows.weight * located.density
+        risk = risk * weight[:, None]
         risks = risk.swapaxes(0, 1) if structure.effects.n_baselines > 1 else [risk.sum(axis=1)]
-        exposure = [
-            exposure_by_cell(structure.timeline, located, r, structure.n_cells) for r in risks
-        ]
+        by_cell = partial(cells.exposure_by_cell, structure.timeline, located)
+        exposure = [by_cell(each, structure.n_cells) for each in risks]
         logs = np.log(np.maximum(np.stack(exposure, axis=1), 1e-30))
         return -(logs + typical).reshape(len(logs), -1)
 
@@ -254,20 +230,16 @@ class Estimator:
         """Which cells (fit, cell) have events but no exposure, so that no hazard is too high."""
         if not self.instants:
             return np.zeros((1, 1), dtype=bool)
-        located, events = (
-            self.structure.locate(rows, shift, self.late),
-            rows.outcome.events.sum(axis=1),
-        )
-        has_events = (
-            cell_totals(located.exit_cell, events * rows.weight, self.structure.n_cells) > 0
-        )
+        located = self.structure.locate(rows, shift, self.late)
+        events = rows.outcome.events.sum(axis=1) * rows.weight
+        has_events = cells.cell_totals(located.exit_cell, events, self.structure.n_cells) > 0
         return has_events & ~self.structure.exposed(rows, located)
 
     def _profile_logliks(
         self,
         rows: PiecewiseRows,
         scaling: Scaling,
-        start: np.ndarray | None,
+        start: Start,
         owners: np.ndarray,
         shifts: np.ndarray,
     ) -> np.ndarray:
@@ -281,7 +253,7 @@ class Estimator:
         return np.concatenate(run_blocks(self._maxima, blocks, sizes, "Trying shifts"))
 
     def _maxima(
-        self, rows: PiecewiseRows, scaling: Scaling, shift: np.ndarray, start: np.ndarray | None
+        self, rows: PiecewiseRows, scaling: Scaling, shift: np.ndarray, start: Start
     ) -> np.ndarray:
         found = maximize(_SCREENING, self.problem(rows, scaling._replace(shift=shift), start))
         valid = (found.stop == Stop.STATIONARY) & ~self._stranded(rows, shift).any(axis=1)
@@ -289,17 +261,14 @@ class Estimator:
 
     def _crude_log_hazards(self, rows: PiecewiseRows, located: Located) -> np.ndarray:
         """Starting values (fit, baseline term): -inf where no row with an event comes near."""
-        total = partial(cover, self.structure.timeline, located, n_cells=self.structure.n_cells)
-        exposure, events = (
-            total(rows.weight * np.asarray(rows.outcome.exposure)),
-            rows.outcome.events,
-        )
-        if self.structure.effects.n_baselines == 1:
+        structure, events = self.structure, rows.outcome.events
+        total = partial(cells.cover, structure.timeline, located, n_cells=structure.n_cells)
+        exposure = total(rows.weight * np.asarray(rows.outcome.exposure))
+        if structure.effects.n_baselines == 1:
             events = events.mean(axis=1, keepdims=True)
         starts = []
         for counts in (events * rows.weight[:, None]).swapaxes(0, 1):
             rate = np.maximum(total(counts), 1e-300) / np.maximum(exposure, 1e-300)
-            starts.append(
-                np.where(total(counts > 0) > 0, np.log(np.maximum(rate, 1e-300)), -np.inf)
-            )
+            log_rate = np.log(np.maximum(rate, 1e-300))
+            starts.append(np.where(total(counts > 0) > 0, log_rate, -np.inf))
         return np.hstack(starts)

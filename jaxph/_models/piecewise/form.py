@@ -15,7 +15,6 @@ from jaxph._columns.table import Table
 from jaxph._errors import DataError, counted, listing
 from jaxph._formulas.design import Design
 from jaxph._formulas.outcomes import hazard_formula
-from jaxph._hazards.curves import Summary
 from jaxph._hazards.form import HazardForm
 from jaxph._hazards.subjects import Subjects
 from jaxph._inference import abilities
@@ -23,11 +22,10 @@ from jaxph._inference.abilities import Figure, Nesting
 from jaxph._inference.counts import table_statistics
 from jaxph._inference.estimates import Coordinates, Estimates, Statistics
 from jaxph._inference.fitted import Fitted
-from jaxph._inference.predictions import Output
 from jaxph._inference.sample import Sample
 from jaxph._inference.scales import most_events
 from jaxph._models.piecewise import hazards
-from jaxph._models.piecewise.estimation import Estimator, Scaling
+from jaxph._models.piecewise.estimation import Estimator, Scaling, Start
 from jaxph._models.piecewise.nesting import Candidate, is_nested
 from jaxph._models.piecewise.shifts.plan import Shift, ShiftPlan, row_shifts, shift_columns
 from jaxph._models.piecewise.shifts.profile import critical_root, interval, trace_profile
@@ -59,33 +57,24 @@ class PiecewiseForm(
     abilities.Nests,
     abilities.Saves,
 ):
-    """A loaded form holds the profile of its shifts, which it could not trace again."""
+    """A loaded form holds the columns of its shifts' profile, which it could not trace again."""
 
-    entrant_share = Summary(
-        hazards.actuarial_share, Output("log", lambda share: np.minimum(share, 1))
-    )
+    entrant_share = hazards.ACTUARIAL_SHARE
 
     def __init__(
-        self,
-        model: Any,
-        estimator: Estimator,
-        chained: float = 0.0,
-        profile: pd.DataFrame | None = None,
+        self, model: Any, estimator: Estimator, chained: float = 0.0, profile: dict | None = None
     ) -> None:
-        self.estimator, self.chained, self._saved_profile = estimator, chained, profile
+        self.estimator, self.chained = estimator, chained
+        self._saved_profile = None if profile is None else pd.DataFrame(profile)
         self.structure = structure = estimator.structure
-        self.outcome, self.design, self.terms = (
-            structure.outcome,
-            structure.design,
-            structure.term_list(),
-        )
+        self.outcome, self.design = structure.outcome, structure.design
+        self.terms = structure.term_list()
         self.event_labels = [structure.censored, *(structure.causes or [1])]
         named = {"strata": structure.strata.columns, "shifted by": shift_columns(model.shift)}
         self.placing_columns = [name for columns in named.values() for name in columns]
         parts = [f"{what} {' and '.join(columns)}" for what, columns in named.items() if columns]
-        parts += (
-            [f"{model.baseline} baselines, {model.effects} effects"] if structure.causes else []
-        )
+        if structure.causes:
+            parts.append(f"{model.baseline} baselines, {model.effects} effects")
         self.title = ", ".join([f"{type(model).__name__}: {model.formula}", *parts])
         self.breaks = structure.own.edges.tolist()
         self.default_bootstrap = "parametric" if self.outcome.is_table else "row"
@@ -95,16 +84,11 @@ class PiecewiseForm(
         return self.estimator.coordinates(rows, support)
 
     def problem(self, rows: PiecewiseRows, coordinates: Coordinates[Covered, Scaling]) -> Problem:
-        return self.estimator.problem(
-            self.estimator.whitened(rows, coordinates.scaling), coordinates.scaling
-        )
+        scaling = coordinates.scaling
+        return self.estimator.problem(self.estimator.whitened(rows, scaling), scaling)
 
     def solve(
-        self,
-        rows: PiecewiseRows,
-        coordinates: Coordinates,
-        solver: Solver,
-        start: np.ndarray | None = None,
+        self, rows: PiecewiseRows, coordinates: Coordinates, solver: Solver, start: Start = None
     ) -> Estimates[Covered]:
         return self.estimator.solve(rows, coordinates, solver, start, self.terms_at)
 
@@ -113,12 +97,9 @@ class PiecewiseForm(
         events, value = rows.outcome.events, estimates.solved.value
         found = Statistics(loglik=value, events=np.vecdot(rows.weight, events.sum(axis=1)))
         if self.outcome.is_table:
-            found = table_statistics(
-                rows.weight, events, self.expected_events(rows, estimates), value
-            )
-        return found._replace(
-            n_extra=estimates.roles.present[:, self.structure.shift_terms].sum(axis=1)
-        )
+            expected = self.expected_events(rows, estimates)
+            found = table_statistics(rows.weight, events, expected, value)
+        return found._replace(n_extra=self.structure.movable(estimates).sum(axis=1))
 
     def expected_events(self, rows: PiecewiseRows, estimates: Estimates[Covered]) -> np.ndarray:
         return self.estimator.expected_events(rows, estimates)
@@ -139,10 +120,7 @@ class PiecewiseForm(
             notes.append(f"The data put at 0, or leave undetermined: {listing(unbounded)}.")
         if (movable := present[structure.shift_terms]).any():
             notes.append(_SHIFTS_AS_KNOWN)
-            lattice = self.estimator.lattice
-            ends = np.isin(
-                lattice.points(structure.shifts(estimates)[0]), [lattice.low, lattice.high]
-            )
+            ends = self.estimator.lattice.at_end(structure.shifts(estimates)[0])
             if len(edge := terms[structure.shift_terms][movable & ends]):
                 notes.append(f"On the edge of the range searched: {listing(edge)}. Widen within=.")
         return notes
@@ -154,9 +132,7 @@ class PiecewiseForm(
                 "This fit does not record what its aliased terms depend on, so they are taken as "
                 "0. That is right only for rows like those fitted. To have it checked, fit again."
             )
-        cells = roles.present[0, : structure.n_hazards].reshape(
-            -1, len(structure.strata), len(structure.timeline)
-        )
+        cells = roles.present[0, : structure.n_hazards].reshape(structure.shape)
         return Placed(
             self.design.matrix(table, estimates.support.levels[0]),
             structure.strata.match(table, np.any(cells, axis=(0, 2))),
@@ -167,17 +143,14 @@ class PiecewiseForm(
         return hazards.subjects_of(self.structure, covariates, estimates)
 
     def terms_sharing_columns(self, term: int) -> list[str]:
-        return self.design.sharing_columns(
-            self.structure.effects.slots[1, term - self.structure.n_hazards]
-        )
+        _, column = self.structure.effects.slots[:, term - self.structure.n_hazards]
+        return self.design.sharing_columns(column)
 
     def contains(self, fitted: Fitted, smaller: Fitted) -> Nesting:
-        if (
-            not isinstance(smaller.form, PiecewiseForm)
-            or smaller.form.outcome.is_table != self.outcome.is_table
-        ):
+        form = smaller.form
+        if not isinstance(form, PiecewiseForm) or form.outcome.is_table != self.outcome.is_table:
             return None
-        inner = Candidate(smaller.form.structure, smaller.rows_for("anova").rows, smaller.estimates)
+        inner = Candidate(form.structure, smaller.rows_for("anova").rows, smaller.estimates)
         outer = Candidate(self.structure, fitted.rows_for("anova").rows, fitted.estimates)
         return "inside" if is_nested(inner, outer) else None
 
@@ -185,15 +158,12 @@ class PiecewiseForm(
         structure, rows = self.structure, fitted.rows_for("A plot").rows.covariates
         shifts = row_shifts(structure.shifts(fitted.estimates), rows.shifted[None])[0].round(9)
         groups = pd.Series(shifts).groupby([rows.stratum, shifts]).indices
-        names = (
-            structure.strata.keys(np.arange(len(structure.strata))).astype(str).to_numpy().tolist()
-        )
-        return {
-            ", ".join(
-                names[stratum] + [f"shift {shift + 0.0:+g}"] * bool(structure.plan.levels)
-            ): members
-            for (stratum, shift), members in sorted(groups.items())
-        }
+        keys = structure.strata.keys(np.arange(len(structure.strata))).astype(str).to_numpy()
+        named = {}
+        for (stratum, shift), members in sorted(groups.items()):
+            moved = [f"shift {shift + 0.0:+g}"] if structure.plan.levels else []
+            named[", ".join([*keys[stratum], *moved])] = members
+        return named
 
     def figure_kinds(self, fitted: Fitted, for_new_rows: bool) -> list[str]:
         shifts = ["shifts"] * (self._has_profile(fitted) and not for_new_rows)
@@ -210,8 +180,7 @@ class PiecewiseForm(
     def baseline(self, fitted: Fitted, level: float) -> pd.DataFrame:
         structure, estimates = self.structure, fitted.estimates
         terms = fitted.shown[fitted.shown < structure.n_hazards]
-        shape = (structure.effects.n_baselines, len(structure.strata), len(structure.timeline))
-        cause, stratum, step = np.unravel_index(terms, shape)
+        cause, stratum, step = np.unravel_index(terms, structure.shape)
         columns: dict[str, Any] = {}
         if structure.causes and structure.effects.baseline == "separate":
             columns["cause"] = np.array(structure.causes, dtype=object)[cause]
@@ -223,11 +192,8 @@ class PiecewiseForm(
             most = most_events(level) * np.exp(np.asarray(estimates.one_event)[0, terms])
         lower, upper = np.where(empty, 0.0, lower), np.where(empty & ~loose, most, upper)
         columns |= {"start": edges[step], "end": edges[step + 1], "estimate": hazard}
-        columns |= {
-            "std_error": hazard * logs["std_error"].to_numpy(),
-            "lower": lower,
-            "upper": upper,
-        }
+        error = hazard * logs["std_error"].to_numpy()
+        columns |= {"std_error": error, "lower": lower, "upper": upper}
         return beside_keys(structure.strata.keys(stratum), columns)
 
     def relative_risks(self, fitted: Fitted, table: Table, level: float) -> pd.DataFrame:
@@ -239,12 +205,10 @@ class PiecewiseForm(
         structure, plan = self.structure, self.structure.plan
         if not plan.levels:
             return None
-        movable = fitted.estimates.roles.present[0, structure.shift_terms]
+        movable, sizes = structure.movable(fitted.estimates), structure.shifts(fitted.estimates)
         places = np.flatnonzero(movable if plan.estimated else ~np.isnan(plan.given))
         table = plan.keys.iloc[places].reset_index(drop=True)
-        table = table.assign(
-            estimate=structure.shifts(fitted.estimates)[0, places], lower=np.nan, upper=np.nan
-        )
+        table = table.assign(estimate=sizes[0, places], lower=np.nan, upper=np.nan)
         if self._has_profile(fitted):
             table[["lower", "upper"]] = [self._shift_limits(fitted, int(j), level) for j in places]
         return table
@@ -266,10 +230,9 @@ class PiecewiseForm(
         return None if place < 0 else self._shift_limits(fitted, place, level)
 
     def state(self, fitted: Fitted) -> dict[str, Any]:
-        structure, traced = (
-            self.structure,
-            self._traced(fitted, 0.95) if self._has_profile(fitted) else None,
-        )
+        structure, profile = self.structure, None
+        if self._has_profile(fitted):
+            profile = {name: v.to_numpy() for name, v in self._traced(fitted, 0.95).items()}
         return {
             "design": self.design.state(),
             "strata": asdict(structure.strata),
@@ -278,60 +241,41 @@ class PiecewiseForm(
             "causes": structure.causes,
             "censored": structure.censored,
             "chained": self.chained,
-            "shift_profile": None
-            if traced is None
-            else {n: v.to_numpy() for n, v in traced.items()},
+            "shift_profile": profile,
         }
 
     @classmethod
     def restored(cls, model: Any, state: dict[str, Any]) -> Self:
         (outcome, terms), causes = hazard_formula(model.formula), state["causes"]
         design, strata = Design.from_state(terms, state["design"]), Strata(**state["strata"])
-        plan, own = (
-            ShiftPlan(model.shift, state["shift_levels"]),
-            Timeline(np.array(checked_breaks(state["breaks"]))),
-        )
-        for levels in (
-            causes or [],
-            [state["censored"]],
-            strata.columns,
-            *strata.levels,
-            *plan.levels,
-        ):
+        plan = ShiftPlan(model.shift, state["shift_levels"])
+        own, censored = Timeline(np.array(checked_breaks(state["breaks"]))), state["censored"]
+        for levels in (causes or [], [censored], strata.columns, *strata.levels, *plan.levels):
             if not isinstance(levels, list) or not all(isinstance(x, Level) for x in levels):
                 raise ValueError("a label is not a plain value")
-        effects, profile = effects_of(model, causes, design), state["shift_profile"]
-        structure = Structure(
-            outcome, design, strata, plan, own, effects, causes, state["censored"]
-        )
-        return cls(
-            model, Estimator(structure), float(state["chained"]), profile and pd.DataFrame(profile)
-        )
+        effects = effects_of(model, causes, design)
+        structure = Structure(outcome, design, strata, plan, own, effects, causes, censored)
+        return cls(model, Estimator(structure), float(state["chained"]), state["shift_profile"])
 
     def blank_support(self) -> Covered:
-        sizes = (
-            self.design.n_levels,
-            len(self.structure.plan.column),
-            self.structure.effects.n_causes,
-        )
+        structure = self.structure
+        sizes = self.design.n_levels, len(structure.plan.column), structure.effects.n_causes
         return Covered(*(np.zeros((1, size), dtype=bool) for size in sizes))
 
     def saved_arguments(self, arguments: dict[str, Any]) -> dict[str, Any]:
         shift = arguments["shift"]
-        return arguments | {
-            "shift": {"estimated": asdict(shift)} if isinstance(shift, Shift) else {"fixed": shift}
-        }
+        saved = {"estimated": asdict(shift)} if isinstance(shift, Shift) else {"fixed": shift}
+        return arguments | {"shift": saved}
 
     @classmethod
     def loaded_arguments(cls, saved: dict[str, Any]) -> dict[str, Any]:
-        shift = saved["shift"]
-        return saved | {
-            "shift": Shift(**shift["estimated"]) if "estimated" in shift else shift["fixed"]
-        }
+        held = saved["shift"]
+        shift = Shift(**held["estimated"]) if "estimated" in held else held["fixed"]
+        return saved | {"shift": shift}
 
     def _has_profile(self, fitted: Fitted) -> bool:
         """Whether there are estimated shifts, and a true likelihood to profile them on."""
-        movable = fitted.estimates.roles.present[0, self.structure.shift_terms]
+        movable = self.structure.movable(fitted.estimates)
         return bool(movable.any()) and not fitted.weighting.is_survey
 
     def _traced(self, fitted: Fitted, level: float) -> pd.DataFrame:
@@ -341,10 +285,9 @@ class PiecewiseForm(
         sample = fitted.rows_for("A shift's profile")
         if level not in (known := PROFILES.setdefault(sample, {})):
             scaling = fitted.estimates.solved.coordinates.scaling
-            search = self.estimator.search(
-                self.estimator.whitened(sample.batch, scaling), scaling, None
-            )
-            movable = fitted.estimates.roles.present[0, self.structure.shift_terms]
+            white = self.estimator.whitened(sample.batch, scaling)
+            search = self.estimator.search(white, scaling, None)
+            movable = self.structure.movable(fitted.estimates)[0]
             critical = critical_root(level, self.outcome.is_table)
             known[level] = trace_profile(search, scaling.shift[0], movable, critical)
         return known[level]

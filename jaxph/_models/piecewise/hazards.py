@@ -7,17 +7,12 @@ import numpy as np
 import pandas as pd
 from jax import Array, lax
 
+from jaxph._hazards.curves import Summary
 from jaxph._hazards.lifetimes import FOR_EVER, Lifetime, Stepped
 from jaxph._hazards.subjects import Clock, Span, Subjects
+from jaxph._inference import predictions
 from jaxph._inference.estimates import Estimates
-from jaxph._inference.predictions import (
-    Output,
-    Quantity,
-    Subsets,
-    evaluate,
-    prediction_labels,
-    with_intervals,
-)
+from jaxph._inference.predictions import Output, Quantity, Subsets, prediction_labels
 from jaxph._models.piecewise.shifts.plan import row_shifts
 from jaxph._models.piecewise.terms import Covered, Placed, Structure
 from jaxph._solvers.shapes import Tensor
@@ -60,49 +55,41 @@ def subjects_of(structure: Structure, rows: Placed, estimates: Estimates[Covered
     timeline, own, m, plan = structure.timeline, structure.own, structure.n_hazards, structure.plan
     moved_by = (rows.shifted[..., None] == np.arange(len(plan.terms))).sum(axis=0, dtype=float)
     traits = _Traits(rows.x.T, row_shifts(plan.fixed, rows.shifted[None])[0], moved_by)
-    hazards = np.arange(m).reshape(-1, len(structure.strata), len(timeline))
+    hazards = np.arange(m).reshape(structure.shape)
     subset, strata = pd.factorize(rows.stratum)
     others = np.tile(np.arange(m, structure.shift_terms.stop), (len(strata), 1))
     terms = np.hstack([hazards[:, strata].swapaxes(0, 1).reshape(len(strata), -1), others])
     effects = hazards[:, 0].size + np.arange(len(structure.effects))
-    frame = _Frame(
-        structure.effects.positions, effects, np.minimum(timeline.edges, FOR_EVER), timeline.slack
-    )
+    edges = np.minimum(timeline.edges, FOR_EVER)
+    frame = _Frame(structure.effects.positions, effects, edges, timeline.slack)
     unknown = np.isnan(estimates.values[0, hazards]).any(axis=0)
 
     def steps(row: int) -> np.ndarray:
         shift = structure.shifts(estimates)[0, rows.shifted[:, row]].sum()
         return timeline.edges[unknown[rows.stratum[row]].argmin() :] + shift
 
-    return Subjects(
-        _lifetime,
-        traits,
-        frame,
-        Clock(own.edges[0], own.edges[-1], own.edges, own.slack.max()),
-        structure.causes or (None,),
-        estimates.support.active[0],
-        Subsets(terms, subset),
-        _GAPS if unknown.any() else None,
-        steps,
-    )
+    clock = Clock(own.edges[0], own.edges[-1], own.edges, own.slack.max())
+    causes, active = structure.causes or (None,), estimates.support.active[0]
+    subsets, gap_note = Subsets(terms, subset), _GAPS if unknown.any() else None
+    return Subjects(_lifetime, traits, frame, clock, causes, active, subsets, gap_note, steps)
 
 
-def actuarial_share(life: Lifetime, span: Span) -> Array:
+def _actuarial_share(life: Lifetime, span: Span) -> Array:
     """The share of a life table's entrants whose events, over their exposure, give the hazard."""
     accrued = life.accrued(span.end)
     return accrued @ span.which / jnp.maximum(1 + accrued.sum() / 2, accrued.sum())
 
 
+ACTUARIAL_SHARE = Summary(_actuarial_share, Output("log", lambda share: np.minimum(share, 1)))
+
+
 def _risk_ratio(effects: Array, pairs: tuple[Any, Any], positions: Tensor) -> Array:
     """The summed risks of some causes at one row, over those of others at another."""
     (x, reference), (which, versus) = pairs
-    above, below = (_log_risks(effects, row, positions) for row in (x, reference))
-    top = lax.stop_gradient(jnp.where(versus > 0, below, -jnp.inf).max())
-    sums = [
-        jnp.exp(jnp.where(on > 0, v - top, -jnp.inf)).sum()
-        for on, v in ((which, above), (versus, below))
-    ]
-    return sums[0] / sums[1]
+    above = jnp.where(which > 0, _log_risks(effects, x, positions), -jnp.inf)
+    below = jnp.where(versus > 0, _log_risks(effects, reference, positions), -jnp.inf)
+    top = lax.stop_gradient(below.max())
+    return jnp.exp(above - top).sum() / jnp.exp(below - top).sum()
 
 
 def relative_risks(
@@ -132,21 +119,16 @@ def relative_risks(
         subject, cause = np.repeat(chosen, len(which)), np.tile(np.arange(len(which)), len(chosen))
         x = rows.x.T[np.column_stack([subject, reference[subject]])]
         masks = np.stack(np.broadcast_arrays(which, versus), axis=1)[cause]
-        keys = prediction_labels(index[subject], name, labels[cause]).rename(
-            columns={"time": "measure"}
-        )
+        keys = prediction_labels(index[subject], name, labels[cause])
         output = {"estimate": Output("logit" if name == "theta" else "log")}
         positions, subsets = structure.effects.positions, Subsets(terms, 0 * subject)
         quantity = Quantity(_risk_ratio, (x, masks), positions, keys, output, subsets)
-        frame, found = with_intervals(quantity, estimates, level), evaluate(quantity, estimates)
-        error = (
-            found.errors[:, 0]
-            * frame["estimate"]
-            * (1 - frame["estimate"] if name == "theta" else 1)
-        )
+        frame = predictions.with_intervals(quantity, estimates, level)
+        found, value = predictions.evaluate(quantity, estimates), frame["estimate"]
+        error = found.errors[:, 0] * value * (1 - value if name == "theta" else 1)
         frame.insert(4, "std_error", np.where(found.ends[:, 0] == 0, error, np.nan))
         frames.append(frame)
-    return pd.concat(frames, ignore_index=True)
+    return pd.concat(frames, ignore_index=True).rename(columns={"time": "measure"})
 
 
 def _first_alike(keys: np.ndarray) -> np.ndarray:

@@ -1,4 +1,4 @@
-"""The piecewise-exponential and competing-risks models, and how they read their data."""
+"""The piecewise-exponential and competing-risks models, and how they read and check their data."""
 
 from abc import abstractmethod
 from collections.abc import Mapping, Sequence
@@ -19,14 +19,20 @@ from jaxph._hazards.spells import chained_if_read
 from jaxph._inference.fitted import Fitted
 from jaxph._inference.sample import Rows, Weighting
 from jaxph._limits import check_limit
-from jaxph._models.piecewise.checks import checked_estimator
 from jaxph._models.piecewise.estimation import Estimator
 from jaxph._models.piecewise.form import PiecewiseForm, effects_of
 from jaxph._models.piecewise.published import given_estimates
-from jaxph._models.piecewise.shifts.plan import Shift, ShiftPlan, checked_shift, shift_columns
-from jaxph._models.piecewise.terms import Covered, Placed, Strata, Structure
+from jaxph._models.piecewise.shifts.plan import (
+    Shift,
+    ShiftPlan,
+    checked_shift,
+    row_shifts,
+    shift_columns,
+)
+from jaxph._models.piecewise.terms import Covered, PiecewiseRows, Placed, Strata, Structure
 from jaxph._observed.breaks import checked_breaks, choose_breaks, cut_to_breaks, even_breaks
 from jaxph._observed.timeline import Timeline
+from jaxph._records import as_batch
 from jaxph._results.fit import Fit
 from jaxph._results.model import Model, Reading
 
@@ -47,9 +53,8 @@ class PiecewiseModel(Model):
         object.__setattr__(self, "strata", names_of(self.strata) or None)
         object.__setattr__(self, "shift", checked_shift(self.shift))
         hazard_formula(self.formula)
-        if isinstance(self.shift, Shift) and (
-            both := {*self.shift.columns} & {*(self.strata or ())}
-        ):
+        searched = self.shift.columns if isinstance(self.shift, Shift) else ()
+        if both := {*searched} & {*(self.strata or ())}:
             raise DataError(
                 f"{min(both)!r} cannot be both a stratum and shifted: a stratum's own baseline "
                 "fits any shift equally well."
@@ -64,18 +69,31 @@ class PiecewiseModel(Model):
         causes: Sequence[Level] | None = None,
         cov: Any = None,
     ) -> Fit:
-        """A fit with the given `params`, by term, such as those of a published table.
+        """A fit whose parameters are given, such as those of a published table.
 
-        `data` needs only the covariates, with every level. `log_baseline` gives the baseline terms
-        at once: by cause if they are separate, then by stratum, then by interval. `causes` names
-        those of `Surv`. With `cov`, a frame by term, predictions have intervals.
+        The model needs its `breaks` as times, and any shifts fixed.
+
+        Args:
+            params: A value for each term, by its name.
+            data: Rows with the covariates alone, which hold every level.
+            log_baseline: The baseline terms at once, if `params` lacks them: by cause if the
+                baselines are separate, then by stratum, then by interval.
+            causes: The causes' labels, for `CompetingRisks` with `Surv`.
+            cov: The terms' covariance, as a frame by term. With it, predictions have intervals.
+
+        Returns:
+            A `Fit` that predicts and simulates, and holds no rows.
+
+        Example:
+            >>> model = jp.PiecewiseExponential("Surv(time, died) ~ x", breaks=[0, 10])
+            >>> given = model.from_params({"x": 0.7}, {"x": [0, 1]}, log_baseline=[-3])
+            >>> given.predict({"x": [1]}, times=10).estimate.round(3).item()
+            0.367
         """
         if not isinstance(self.breaks, tuple) or isinstance(self.shift, Shift):
             raise DataError("A model with given parameters needs its breaks, and fixed shifts.")
-        table, (outcome, terms) = (
-            Table(as_frame({"": [0]} if data is None else data)),
-            hazard_formula(self.formula),
-        )
+        outcome, terms = hazard_formula(self.formula)
+        table = Table(as_frame({"": [0]} if data is None else data))
         table.refuse_missing(self._covariates())
         labels = self._given_labels(outcome, causes)
         structure, _, support = self._structure(table, Timeline(np.array(self.breaks)), labels)
@@ -88,9 +106,8 @@ class PiecewiseModel(Model):
                 "are the rows that were fitted, write the constants out, as in I(age - 70)."
             )
             warn(notes[-1])
-        return Fit(
-            self, Fitted(PiecewiseForm(self, Estimator(structure)), estimates, Weighting(), notes)
-        )
+        form = PiecewiseForm(self, Estimator(structure))
+        return Fit(self, Fitted(form, estimates, Weighting(), notes))
 
     @abstractmethod
     def _read_outcome(self, outcome: Outcome, table: Table) -> tuple[FollowUp, Labels]: ...
@@ -100,11 +117,8 @@ class PiecewiseModel(Model):
         """Those of a fit that has no events to read."""
 
     def _covariates(self) -> list[Need]:
-        return [
-            *hazard_formula(self.formula)[1].needs,
-            *(self.strata or ()),
-            *shift_columns(self.shift),
-        ]
+        _, terms = hazard_formula(self.formula)
+        return [*terms.needs, *(self.strata or ()), *shift_columns(self.shift)]
 
     def _read(self, table: Table, weighting: Weighting) -> Reading:
         outcome = hazard_formula(self.formula)[0]
@@ -116,25 +130,20 @@ class PiecewiseModel(Model):
         else:
             own = choose_breaks(self.breaks, table, rows)
         rows = cut_to_breaks(own, table, rows)
-        table.refuse_groups(
-            table.total(np.any(rows.outcome.events, axis=0)) == 0, "There are no events to fit."
-        )
+        n_events = table.total(np.any(rows.outcome.events, axis=0))
+        table.refuse_groups(n_events == 0, "There are no events to fit.")
         weight, cluster, follow_up, _ = table.compact(rows)
         structure, placed, support = self._structure(table, own, labels)
         if structure.causes and not outcome.is_table:
-            support = support._replace(
-                active=np.column_stack([table.total(e) > 0 for e in follow_up.events])
-            )
+            active = np.column_stack([table.total(events) > 0 for events in follow_up.events])
+            support = support._replace(active=active)
         size = float(table.account.n_groups) * structure.n_hazards * (len(structure.effects) + 4)
         remedy = "Fit fewer groups at once, and keep the by columns out of the strata."
         check_limit(size, _limits.DESIGN_CELLS, "Groups times hazards times terms", remedy)
         complete = Rows(weight, cluster, follow_up, placed)
         chained = chained_if_read(outcome, structure.design.terms.columns, follow_up)
-        return Reading(
-            PiecewiseForm(self, checked_estimator(structure, table, complete), chained),
-            complete,
-            support,
-        )
+        estimator = _checked_estimator(structure, table, complete)
+        return Reading(PiecewiseForm(self, estimator, chained), complete, support)
 
     def _structure(
         self, table: Table, own: Timeline, labels: Labels
@@ -144,20 +153,27 @@ class PiecewiseModel(Model):
         plan, shifted = ShiftPlan.learn(self.shift, table)
         design, x, seen = Design.learn(terms, table)
         effects = effects_of(self, causes, design)
-        support = Covered(
-            seen, plan.seen(shifted, table), np.ones((1, effects.n_causes), dtype=bool)
-        )
+        active = np.ones((1, effects.n_causes), dtype=bool)
+        support = Covered(seen, plan.seen(shifted, table), active)
         structure = Structure(outcome, design, strata, plan, own, effects, causes, censored)
         return structure, Placed(x, stratum, shifted), support
 
 
 @dataclass(frozen=True)
 class PiecewiseExponential(PiecewiseModel):
-    """A hazard that is constant between `breaks`, times exp(x'b).
+    """A hazard that is constant between breaks, times exp(x'b).
 
-    The left side of `formula` is `Surv(...)`, `Counts(...)` or `LifeTable(...)`. `breaks` are
-    times, a number of intervals, or None to choose them. Each stratum has its own baseline.
-    `shift` moves it in time, by fixed amounts, `{"column": {"level": 2}}`, or by a `Shift`.
+    Args:
+        formula: Its left side is `Surv(...)` for records, or `Counts(...)` or `LifeTable(...)`.
+        breaks: The intervals' bounds, a number of intervals, or None to choose them.
+        strata: Columns whose combinations each have their own baseline.
+        shift: Moves the baseline in time for some levels: by fixed amounts, as in
+            `{"column": {"level": 2}}`, or by amounts that a `Shift` estimates.
+
+    Example:
+        >>> model = jp.PiecewiseExponential("Surv(followup, death) ~ age", breaks=[0, 60, 432])
+        >>> round(float(model.fit(mgus).params["age"]), 3)
+        0.057
     """
 
     formula: str
@@ -184,9 +200,18 @@ class PiecewiseExponential(PiecewiseModel):
 class CompetingRisks(PiecewiseModel):
     """`PiecewiseExponential` with a hazard for each cause, over the same exposure.
 
-    The event of `Surv` holds the causes' labels, with `censored` (by default 0 or "censored") for
-    none; a table lists its causes' columns, as in `[marriage, cohabitation]`. The causes'
-    `baseline` is "separate", "proportional" or "equal", and their `effects` "separate" or "shared".
+    Args:
+        formula: The event of `Surv` holds the causes' labels. A table lists its causes' columns,
+            as in `[marriage, cohabitation]`.
+        breaks, strata, shift: As for `PiecewiseExponential`.
+        baseline: The causes' baselines are "separate", "proportional" or "equal".
+        effects: The causes' coefficients are "separate" or "shared".
+        censored: The label in `Surv` for no event; by default 0 or "censored".
+
+    Example:
+        >>> model = jp.CompetingRisks("Surv(months, outcome) ~ age", breaks=[0, 432])
+        >>> round(float(model.fit(mgus).params["death:age"]), 3)
+        0.058
     """
 
     formula: str
@@ -219,3 +244,77 @@ class CompetingRisks(PiecewiseModel):
         labels = list(dict.fromkeys(map(plain_level, causes)))
         usual = "censored" if isinstance(labels[0], str) else 0
         return usual if self.censored is None else self.censored, labels
+
+
+def _checked_estimator(structure: Structure, table: Table, rows: PiecewiseRows) -> Estimator:
+    """The way to fit `rows`. Anything that the reader should know goes in the table's notes."""
+    plan, outcome = structure.plan, rows.outcome
+    instant = (outcome.end <= outcome.start) & outcome.events.any(axis=0)
+    table.note(instant, "Kept the events of {} whose exit equals the entry, with no exposure.")
+    late = bool(plan.levels) or bool((outcome.start != structure.own.edges[0]).any())
+    spread = False
+    if isinstance(plan.shift, Shift):
+        spread = structure.outcome.is_table and _may_straddle(structure, plan.shift, rows)
+        if _moves_breaks(structure, plan.shift, rows):
+            table.account.add(
+                "These shifts move a group's breaks off the others', inside the data's own "
+                "intervals. Unless the hazard truly is constant between breaks, that alone can "
+                "suggest a shift, and its interval is far too narrow. Use evenly spaced breaks "
+                "with a step of whole intervals, or fit a table on its own bounds (see tabulate)."
+            )
+    elif structure.outcome.is_table and plan.levels:
+        spread = _straddles(structure, table, rows)
+    if spread:
+        remedy = "Use shifts that are whole intervals, or fewer strata and intervals."
+        size = structure.n_hazards + len(structure.effects)
+        check_limit(size, _limits.COEFFICIENTS, "Parameters with such shifts", remedy)
+    if instant.any() and not plan.estimated:
+        _refuse_stranded(structure, table, rows)
+    return Estimator(structure, late, spread, bool(instant.any()))
+
+
+def _straddles(structure: Structure, table: Table, rows: PiecewiseRows) -> bool:
+    """Whether the fixed shifts put a row of the table across a break."""
+    shift = row_shifts(structure.plan.fixed, rows.covariates.shifted[None])[0]
+    across = structure.timeline.straddled(rows.outcome.start - shift, rows.outcome.end - shift)
+    across &= np.isfinite(rows.outcome.end)
+    stratum, example = rows.covariates.stratum, np.zeros(len(structure.strata))
+    example[stratum] = shift
+    varies = np.bincount(stratum, shift != example[stratum]) > 0
+    problem = "A whole stratum has one shift, which leaves its hazards undetermined,"
+    remedy = "A stratum's own baseline fits any shift: leave out the shift or the stratum."
+    table.refuse(across & ~varies[stratum], problem, remedy)
+    return bool(across.any())
+
+
+def _may_straddle(structure: Structure, shift: Shift, rows: PiecewiseRows) -> bool:
+    """Whether some candidate puts a row of the table across a break."""
+    if shift.step is None:
+        return True
+    first, last = np.trunc(np.divide(structure.plan.extent, shift.step) * (1 + 1e-9))
+    closed = np.isfinite(rows.outcome.end)
+    spans = np.unique(rows.outcome.start[closed] + 1j * rows.outcome.end[closed])
+    sizes = np.arange(first, last + 1)[:, None] * shift.step
+    return bool(structure.timeline.straddled(spans.real - sizes, spans.imag - sizes).any())
+
+
+def _moves_breaks(structure: Structure, shift: Shift, rows: PiecewiseRows) -> bool:
+    """Whether a candidate can gain merely by cutting a smooth hazard into other steps."""
+    own = structure.own
+    if structure.outcome.is_table:
+        widths = np.diff(own.edges)[own.ending(rows.outcome.end)]
+        if np.allclose(rows.outcome.end - rows.outcome.start, widths, rtol=1e-6, atol=0):
+            return False
+    if shift.step is None or np.isinf(own.edges[-1]):
+        return True
+    even = np.allclose(own.widths, own.widths[0], rtol=1e-6, atol=0)
+    intervals = shift.step / own.widths[0]
+    return not (even and abs(intervals - round(intervals)) < 1e-6 * intervals)
+
+
+def _refuse_stranded(structure: Structure, table: Table, rows: PiecewiseRows) -> None:
+    batch = as_batch(rows)
+    located = structure.locate(batch, structure.plan.fixed)
+    unexposed = ~structure.exposed(batch, located)[0, located.exit_cell[0]]
+    problem = "There is an event in an interval in which nobody spends any time,"
+    table.refuse(unexposed & rows.outcome.events.any(axis=0), problem, "Use wider intervals.")

@@ -32,7 +32,7 @@ class Candidate(NamedTuple):
 
     @property
     def movable(self) -> np.ndarray:
-        return self.estimates.roles.present[:, self.structure.shift_terms]
+        return self.structure.movable(self.estimates)
 
 
 def is_nested(smaller: Candidate, larger: Candidate) -> bool:
@@ -63,14 +63,10 @@ def _telling_rows(smaller: Candidate, larger: Candidate) -> np.ndarray:
         return np.arange(n_rows)
     chosen = [np.random.default_rng(0).choice(n_rows, most, replace=False)]
     for _, rows, _ in (smaller, larger):
-        extremes = np.vstack([rows.outcome.start, rows.outcome.end])
-        chosen += [
-            f(v, axis=1) for v in (rows.covariates.x, extremes) for f in (np.argmin, np.argmax)
-        ]
-        chosen += [
-            np.unique(v, return_index=True)[1]
-            for v in (rows.covariates.stratum, *rows.covariates.shifted)
-        ]
+        x, stratum, shifted = rows.covariates
+        for values in (x, np.vstack([rows.outcome.start, rows.outcome.end])):
+            chosen += [values.argmin(axis=1), values.argmax(axis=1)]
+        chosen += [np.unique(codes, return_index=True)[1] for codes in (stratum, *shifted)]
     return np.unique(np.concatenate(chosen))
 
 
@@ -89,25 +85,21 @@ def _matching(larger: Candidate, moved: np.ndarray) -> list[np.ndarray]:
 
 
 def _reproduces(smaller: Candidate, moved: np.ndarray, larger: Candidate, own: np.ndarray) -> bool:
-    pair = ((smaller, moved), (larger, own))
+    pair, outer = ((smaller, moved), (larger, own)), larger.structure
     start, end = larger.rows.outcome.start, np.minimum(larger.rows.outcome.end, FOR_EVER)
     start = np.where(end == FOR_EVER, FOR_EVER / 2, start)
     cuts = np.hstack([c.structure.timeline.edges + shift[:, None] for c, shift in pair])
     cuts = np.sort(np.clip(cuts, start[:, None], end[:, None]), axis=1)
-    row, piece = np.nonzero(np.diff(cuts) > 100 * larger.structure.timeline.slack.max())
+    row, piece = np.nonzero(np.diff(cuts) > 100 * outer.timeline.slack.max())
     middle = (cuts[row, piece] + cuts[row, piece + 1]) / 2
-    (inner_cells, inner), (cells, slopes) = (
-        _log_hazard_parts(c, row, middle - s[row]) for c, s in pair
-    )
+    inner_cells, inner = _log_hazard_parts(smaller, row, middle - moved[row])
+    cells, slopes = _log_hazard_parts(larger, row, middle - own[row])
 
     rng = np.random.default_rng(0)
     target = rng.normal(size=smaller.structure.n_hazards)[inner_cells]
-    if (
-        larger.structure.outcome.is_table
-        and not larger.structure.timeline.straddled(start - own, end - own).any()
-    ):
+    if outer.outcome.is_table and not outer.timeline.straddled(start - own, end - own).any():
         # A table shows only each row's mean hazard, and the larger model has one for each row.
-        count = larger.structure.effects.n_causes
+        count = outer.effects.n_causes
         whole = (np.arange(count)[:, None] * len(start) + row).ravel()
         share = np.tile(np.diff(cuts)[row, piece] / (end - start)[row], count)
         target = np.log(np.bincount(whole, share * np.exp(target))[whole])
@@ -119,10 +111,8 @@ def _reproduces(smaller: Candidate, moved: np.ndarray, larger: Candidate, own: n
     within[np.abs(within).max(axis=1) < 1e-7] = 0.0
     slopes, target = within[:-1], within[-1]
     if len(slopes):
-        used = np.ones((1, len(target)))
-        slopes = (
-            whitening(slopes[None], used, np.atleast_2d(slopes.any(axis=1))).transform[0].T @ slopes
-        )
+        used, present = np.ones((1, len(target))), np.atleast_2d(slopes.any(axis=1))
+        slopes = whitening(slopes[None], used, present).transform[0].T @ slopes
         target = target - np.linalg.lstsq(slopes.T, target)[0] @ slopes
     return bool(np.abs(target).max() < 1e-5)
 

@@ -18,12 +18,8 @@ def given_estimates(
 ) -> Estimates[Covered]:
     """A term that is NaN was not estimated: a hazard is then unknown, and an effect aliased."""
     terms, m = structure.term_list().names, structure.n_hazards
-    check_limit(
-        size := len(terms),
-        _limits.COEFFICIENTS,
-        "Given parameters",
-        "Use fewer strata or intervals.",
-    )
+    size = len(terms)
+    check_limit(size, _limits.COEFFICIENTS, "Given parameters", "Use fewer strata or intervals.")
     values = _values(terms, structure, params, log_baseline)
     known, is_effect = ~np.isnan(values), np.arange(size) >= m
     by_baseline = known[:m].reshape(-1, structure.n_cells)
@@ -63,8 +59,7 @@ def _values(terms: list[str], structure: Structure, params: Any, log_baseline: A
                 f"log_baseline needs {m} values, from {terms[0]!r} to {terms[m - 1]!r}, and "
                 "params none of these terms."
             )
-        sizes = (structure.effects.n_baselines, len(structure.strata), len(structure.timeline))
-        shape = tuple(size for size in sizes if size > 1)
+        shape = tuple(size for size in structure.shape if size > 1)
         if baseline.squeeze().ndim > 1 and baseline.squeeze().shape != shape:
             raise DataError(
                 f"log_baseline runs by cause, stratum and interval, so its shape must be {shape}, "

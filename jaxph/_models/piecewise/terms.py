@@ -14,7 +14,7 @@ from jaxph._columns.table import Table
 from jaxph._errors import listing
 from jaxph._formulas.design import Design
 from jaxph._formulas.outcomes import FollowUp, Outcome
-from jaxph._inference.estimates import Estimates
+from jaxph._inference.estimates import Coordinates, Estimates
 from jaxph._inference.form import TermList
 from jaxph._inference.sample import Rows
 from jaxph._limits import check_limit
@@ -72,13 +72,10 @@ class Strata:
     @property
     def prefixes(self) -> list[str]:
         """What the names of each stratum's terms start with."""
-        return [
-            "".join(
-                f"{name}[{levels[i]}]:"
-                for name, levels, i in zip(self.columns, self.levels, member, strict=True)
-            )
-            for member in self.members.tolist()
-        ]
+        prefixes = [""] * len(self)
+        for name, levels, codes in zip(self.columns, self.levels, self.members.T, strict=True):
+            prefixes = [f"{p}{name}[{levels[i]}]:" for p, i in zip(prefixes, codes, strict=True)]
+        return prefixes
 
     def keys(self, which: np.ndarray) -> pd.DataFrame:
         """The columns' values in the strata `which`."""
@@ -121,11 +118,13 @@ class Effects:
     @cached_property
     def slots(self) -> np.ndarray:
         """Each term's cause (-1 for all) and column, as two rows."""
-        slots = []
+        slots, slopes = [], range(1, self.width)
         for cause in range(self.n_causes):
-            slots += [(cause, 0)] * (cause > 0 and self.baseline == "proportional")
-            slots += [] if self.shared else [(cause, j) for j in range(1, self.width)]
-        slots += [(-1, j) for j in range(1, self.width)] if self.shared else []
+            if cause > 0 and self.baseline == "proportional":
+                slots.append((cause, 0))
+            slots += [(cause, j) for j in slopes if not self.shared]
+        slots += [(-1, j) for j in slopes if self.shared]
+
         return np.array(slots, dtype=int).reshape(-1, 2).T
 
     def __len__(self) -> int:
@@ -204,18 +203,20 @@ class Structure:
         return self.own.grown(*self.plan.extent)
 
     @property
+    def shape(self) -> tuple[int, int, int]:
+        """That of the log hazards."""
+        return self.effects.n_baselines, len(self.strata), len(self.timeline)
+
+    @property
     def n_cells(self) -> int:
-        """The strata times the baseline's intervals."""
         return len(self.strata) * len(self.timeline)
 
     @property
     def n_hazards(self) -> int:
-        """The number of baseline terms."""
         return self.effects.n_baselines * self.n_cells
 
     @property
     def effect_terms(self) -> slice:
-        """Where the effects are among the terms."""
         return slice(self.n_hazards, self.n_hazards + len(self.effects))
 
     @property
@@ -250,14 +251,14 @@ class Structure:
         """The shifts (fit, place), estimated or fixed."""
         return estimates.values[:, self.shift_terms] if self.plan.estimated else self.plan.fixed
 
+    def movable(self, estimates: Estimates[Any] | Coordinates[Any, Any]) -> np.ndarray:
+        """Which shifts (fit, place) are searched for."""
+        return estimates.roles.present[:, self.shift_terms]
+
     def locate(self, rows: PiecewiseRows, shift: np.ndarray, late: bool = True) -> Located:
         """The rows on the baseline's time scale. Unless `late`, all start at its first edge."""
-        start, end, stratum, floor = (
-            rows.outcome.start,
-            rows.outcome.end,
-            rows.covariates.stratum,
-            None,
-        )
+        start, end, stratum = rows.outcome.start, rows.outcome.end, rows.covariates.stratum
+        floor = None
         if self.plan.levels:
             moved = row_shifts(shift, rows.covariates.shifted)
             start, end = start - moved, end - moved

@@ -49,6 +49,7 @@ Predictors = Sequence[np.ndarray]
 # The mean for a size of 1, from the linear predictors. It is on its scale, where it cannot round to
 # 0 or 1 and so lose its spread.
 ScaledMean = Callable[[Array, Array, None], Array]
+Start = np.ndarray | None  # (fit, k), where an earlier fit gives one
 
 
 def first_predictor(terms: Array, x: Array, _: None) -> Array:
@@ -58,9 +59,8 @@ def first_predictor(terms: Array, x: Array, _: None) -> Array:
 
 def unscaled(scale: str, times: Any = 1.0, less: float = 0.0) -> dict[str, Output]:
     """The output of a function that gives its value on `scale`."""
-    return {
-        "estimate": Output("identity", lambda line: SCALES[scale].from_line(line) * times - less)
-    }
+    from_line = SCALES[scale].from_line
+    return {"estimate": Output("identity", lambda line: from_line(line) * times - less)}
 
 
 class RegressionForm(
@@ -92,20 +92,14 @@ class RegressionForm(
         self.title = f"{type(model).__name__}: {model.formula}"
         self.title += "" if self.size is None else f", {self.size_argument} {self.size}"
         self.default_kind, own = next(iter(self.kinds)), self.own_terms
-        names = [p + name for p, design in designs.items() for name in unlike(design.names, own)]
-        sources = [
-            p + name for p, design in designs.items() for name in unlike(design.sources, own)
-        ]
+        names = [p + name for p, each in designs.items() for name in unlike(each.names, own)]
+        sources = [p + name for p, each in designs.items() for name in unlike(each.sources, own)]
         ends = np.cumsum([0, *(len(design.names) for design in designs.values())]).tolist()
         self.spans = list(map(slice, ends, ends[1:]))
+        scales = ["identity"] * len(names) + ["log"] * len(own)
         ratios = [bool(self.ratio_name) and name != "Intercept" for name in designs[""].names]
-        self.terms = TermList(
-            [*names, *own],
-            [*sources, *own],
-            ["identity"] * len(names) + ["log"] * len(own),
-            ratios + [False] * (len(names) + len(own) - len(ratios)),
-            self.ratio_name,
-        )
+        ratios += [False] * (len(scales) - len(ratios))
+        self.terms = TermList([*names, *own], [*sources, *own], scales, ratios, self.ratio_name)
 
     @staticmethod
     @abstractmethod
@@ -119,9 +113,7 @@ class RegressionForm(
 
     @staticmethod
     @abstractmethod
-    def read_outcome(
-        table: Table, y: Expression, sizes: np.ndarray, size: str | None
-    ) -> np.ndarray:
+    def outcome_of(table: Table, y: Expression, sizes: np.ndarray, size: str | None) -> np.ndarray:
         """The checked outcome. Rows that say nothing are left out."""
 
     @abstractmethod
@@ -129,13 +121,11 @@ class RegressionForm(
         """What the kernel takes after the predictors, and a rough value of each linear one."""
 
     @abstractmethod
-    def moments(self, size: np.ndarray, predictors: Predictors) -> tuple[np.ndarray, np.ndarray]:
+    def moments(self, size: np.ndarray, linear: Predictors) -> tuple[np.ndarray, np.ndarray]:
         """Each row's mean and variance."""
 
     @abstractmethod
-    def deviances(
-        self, rows: RegressionRows, predictors: Predictors, mean: np.ndarray
-    ) -> np.ndarray:
+    def deviances(self, rows: RegressionRows, linear: Predictors, mean: np.ndarray) -> np.ndarray:
         """Each row's share of the deviance."""
 
     @abstractmethod
@@ -143,9 +133,7 @@ class RegressionForm(
         """What each row's log-likelihood has beyond the kernel's."""
 
     @abstractmethod
-    def draw(
-        self, rng: np.random.Generator, size: np.ndarray, predictors: Predictors
-    ) -> np.ndarray:
+    def draw(self, rng: np.random.Generator, size: np.ndarray, linear: Predictors) -> np.ndarray:
         """New outcomes."""
 
     def unpacked(self, rows: RegressionRows) -> RegressionRows:
@@ -158,10 +146,7 @@ class RegressionForm(
         return rows._replace(covariates=rows.covariates._replace(matrices=tuple(matrices)))
 
     def coordinates(self, rows: RegressionRows, support: Seen) -> Coordinates[Seen, Any]:
-        masks = [
-            design.present(seen)
-            for design, seen in zip(self.designs.values(), support, strict=True)
-        ]
+        masks = list(map(Design.present, self.designs.values(), support))
         present = np.pad(np.hstack(masks), ((0, 0), (0, len(self.own_terms))), constant_values=True)
         return linear_coordinates(rows.covariates.matrices, rows.weight, present, support)
 
@@ -180,30 +165,21 @@ class RegressionForm(
         return Problem(kernel, LinearRows(weight, tuple(designs), data), None, start * free, free)
 
     def solve(
-        self,
-        rows: RegressionRows,
-        coordinates: Coordinates[Seen, Any],
-        solver: Solver,
-        start: np.ndarray | None = None,
+        self, rows: RegressionRows, coordinates: Coordinates, solver: Solver, start: Start = None
     ) -> Estimates[Seen]:
         estimates = self.maximum(rows, coordinates, solver, start)
         if len(odd := np.flatnonzero(estimates.is_flat)):
             # A resample that lost a level is flat too, but its term runs to no limit.
             aliased = estimates.roles.aliased.copy()
-            aliased[odd] |= self.coordinates(
-                *take_fits((rows, coordinates.support), odd)
-            ).roles.aliased
+            afresh = self.coordinates(*take_fits((rows, coordinates.support), odd))
+            aliased[odd] |= afresh.roles.aliased
             estimates = estimates._replace(roles=estimates.roles._replace(aliased=aliased))
         return estimates
 
     def maximum(
-        self,
-        rows: RegressionRows,
-        coordinates: Coordinates,
-        solver: Solver,
-        start: np.ndarray | None,
+        self, rows: RegressionRows, coordinates: Coordinates, solver: Solver, start: Start
     ) -> Estimates[Seen]:
-        """The search itself."""
+        """The search itself, which a model with several peaks overrides."""
         return super().solve(rows, coordinates, solver, start)
 
     def predictors(self, rows: RegressionRows, estimates: Estimates[Seen]) -> Predictors:
@@ -235,24 +211,20 @@ class RegressionForm(
         return {None: found[0]}
 
     def prediction(self, estimates: Estimates[Seen], table: Table, request: Request) -> Quantity:
-        if given := [
-            name for name, v in request._asdict().items() if v is not None and name != "kind"
-        ]:
+        options = request._replace(kind=None)._asdict()
+        if given := [name for name, value in options.items() if value is not None]:
             raise DataError(f"{type(self.model).__name__} predictions take no {min(given)}=.")
         check_choice("kind", kind := str(request.kind), self.kinds)
         sizes = self.sizes(table, f"To predict a {kind}") if self.kinds[kind] else 1.0
         points, labels = self.points(table, estimates), prediction_labels(table.index)
-        return Quantity(
-            type(self).scaled_mean, points, None, labels, unscaled(self.mean_scale, sizes)
-        )
+        outputs = unscaled(self.mean_scale, sizes)
+        return Quantity(type(self).scaled_mean, points, None, labels, outputs)
 
     def points(self, table: Table, estimates: Estimates[Seen]) -> np.ndarray:
         """The array (row, predictor, term) which, times the terms, gives new rows' predictors."""
         x = np.zeros((len(table), len(self.spans), len(self.terms)))
-        for i, (design, seen) in enumerate(
-            zip(self.designs.values(), estimates.support, strict=True)
-        ):
-            x[:, i, self.spans[i]] = design.matrix(table, seen[0]).T
+        for i, design in enumerate(self.designs.values()):
+            x[:, i, self.spans[i]] = design.matrix(table, estimates.support[i][0]).T
         return x
 
     def sizes(self, table: Table, purpose: str) -> np.ndarray:
@@ -286,11 +258,8 @@ class RegressionForm(
         return {self.outcome.column or "simulated": outcome.astype(int) if counts else outcome}
 
     def contains(self, fitted: Fitted, smaller: Fitted) -> Nesting:
-        return (
-            "inside"
-            if type(smaller.form) is type(self) and self.spans_the(fitted, smaller)
-            else None
-        )
+        alike = type(smaller.form) is type(self)
+        return "inside" if alike and self.spans_the(fitted, smaller) else None
 
     def spans_the(self, fitted: Fitted, smaller: Fitted) -> bool:
         """Whether this fit's designs can give the predictors of a `smaller` one."""
@@ -344,7 +313,7 @@ class Regression(Model):
         needs = [outcome.gaps, *(need for terms in predictors.values() for need in terms.needs)]
         weights = weighting.read(table, needs if size is None else [*needs, size])
         sizes = np.ones(len(table)) if size is None else table.amounts(table[size], size)
-        y = form_type.read_outcome(table, outcome, sizes, size)
+        y = form_type.outcome_of(table, outcome, sizes, size)
         if table.lost and not outcome.column and np.asarray(outcome.evaluate(table)).dtype == bool:
             refuse_losing_the_censored(table, outcome, y[None])
         weights, y, sizes = table.compact((weights, y, sizes))
@@ -352,12 +321,10 @@ class Regression(Model):
         designs, _, seen = zip(*learned, strict=True)
         if not designs[0].names:
             raise DataError("The formula has no terms. For a constant alone, write 'outcome ~ 1'.")
-        # The matrices of all groups together can be many times the size of the data.
-        matrices = tuple(
-            design.fill(values, (len(table),))
-            if table.groups is None
-            else tuple(map(np.asarray, values))
-            for design, values, _ in learned
-        )
+        matrices: tuple[Any, ...]
+        if table.groups is None:
+            matrices = tuple(design.fill(values, (len(table),)) for design, values, _ in learned)
+        else:  # The matrices of all groups together can be many times the size of the data.
+            matrices = tuple(tuple(map(np.asarray, values)) for _, values, _ in learned)
         form = form_type(self, dict(zip(predictors, designs, strict=True)))
         return Reading(form, Rows(*weights, y, Designs(sizes, matrices)), seen)

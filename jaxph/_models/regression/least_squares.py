@@ -15,13 +15,7 @@ from jaxph._inference.abilities import Draw, Nesting, Profiles
 from jaxph._inference.estimates import Coordinates, Estimates, Statistics
 from jaxph._inference.fitted import Fitted
 from jaxph._inference.scales import critical_value
-from jaxph._models.regression.form import (
-    Predictors,
-    Regression,
-    RegressionForm,
-    RegressionRows,
-    Seen,
-)
+from jaxph._models.regression.form import Predictors, Regression, RegressionForm, RegressionRows
 from jaxph._solvers.kernel import LinearKernel
 from jaxph._solvers.problem import Problem
 
@@ -50,22 +44,19 @@ class LeastSquaresForm(RegressionForm, Profiles):
         return model.sd
 
     @staticmethod
-    def read_outcome(
-        table: Table, y: Expression, sizes: np.ndarray, size: str | None
-    ) -> np.ndarray:
+    def outcome_of(table: Table, y: Expression, sizes: np.ndarray, size: str | None) -> np.ndarray:
         values = table.numbers(y.evaluate(table), y.text)
         table.refuse(~np.isfinite(values), f"{y.text!r} is not finite", "Correct or remove them.")
         table.refuse(sizes == 0, f"{size!r} is 0", "A standard deviation must be positive.")
         return values
 
-    def coordinates(self, rows: RegressionRows, support: Seen) -> Coordinates[Seen, Any]:
+    def coordinates(self, rows: RegressionRows, support: tuple[np.ndarray, ...]) -> Coordinates:
         rows = self._standardized(rows, 1.0)
         largest = np.abs(rows.outcome).max(axis=1, keepdims=True)
-        return (
-            super().coordinates(rows, support)._replace(scaling=np.where(largest > 0, largest, 1.0))
-        )
+        unit = np.where(largest > 0, largest, 1.0)
+        return super().coordinates(rows, support)._replace(scaling=unit)
 
-    def problem(self, rows: RegressionRows, coordinates: Coordinates[Seen, Any]) -> Problem:
+    def problem(self, rows: RegressionRows, coordinates: Coordinates) -> Problem:
         return super().problem(self._standardized(rows, coordinates.scaling), coordinates)
 
     def terms_at(
@@ -82,12 +73,10 @@ class LeastSquaresForm(RegressionForm, Profiles):
     def working(self, rows: RegressionRows) -> tuple[tuple[np.ndarray, ...], Predictors]:
         return (rows.outcome,), [rows.outcome]
 
-    def moments(self, size: np.ndarray, predictors: Predictors) -> tuple[np.ndarray, np.ndarray]:
-        return predictors[0], size**2
+    def moments(self, size: np.ndarray, linear: Predictors) -> tuple[np.ndarray, np.ndarray]:
+        return linear[0], size**2
 
-    def deviances(
-        self, rows: RegressionRows, predictors: Predictors, mean: np.ndarray
-    ) -> np.ndarray:
+    def deviances(self, rows: RegressionRows, linear: Predictors, mean: np.ndarray) -> np.ndarray:
         return ((rows.outcome - mean) / rows.covariates.size) ** 2
 
     def log_constants(self, rows: RegressionRows) -> np.ndarray:
@@ -96,14 +85,11 @@ class LeastSquaresForm(RegressionForm, Profiles):
     def statistics(self, rows: RegressionRows, estimates: Estimates) -> Statistics:
         found, weight, y = super().statistics(rows, estimates), rows.weight, rows.outcome
         squares, count = np.asarray(found.deviance), weight.sum(axis=1)
-        constants, unit = (
-            np.vecdot(weight, self.log_constants(rows)),
-            estimates.solved.coordinates.scaling[:, 0],
-        )
+        constants = np.vecdot(weight, self.log_constants(rows))
+        unit = estimates.solved.coordinates.scaling[:, 0]
         if self.size is not None:
-            return found._replace(
-                loglik=constants - squares / 2, dispersion=unit**-2, tests_fit=count > 0
-            )
+            loglik = constants - squares / 2
+            return found._replace(loglik=loglik, dispersion=unit**-2, tests_fit=count > 0)
         df = count - estimates.roles.estimated.sum(axis=1)
         centre = np.vecdot(weight, y) / count * ("Intercept" in self.terms.names)
         return found._replace(
@@ -134,10 +120,8 @@ class LeastSquaresForm(RegressionForm, Profiles):
         draw = super().simulator(wider, estimates)
         return lambda rng: draw(rng)._replace(covariates=rows.covariates)
 
-    def draw(
-        self, rng: np.random.Generator, size: np.ndarray, predictors: Predictors
-    ) -> np.ndarray:
-        return rng.normal(predictors[0], size)
+    def draw(self, rng: np.random.Generator, size: np.ndarray, linear: Predictors) -> np.ndarray:
+        return rng.normal(linear[0], size)
 
     def contains(self, fitted: Fitted, smaller: Fitted) -> Nesting:
         alike = ("df_t" in smaller.statistics) == (self.size is None)
@@ -146,7 +130,17 @@ class LeastSquaresForm(RegressionForm, Profiles):
 
 @dataclass(frozen=True)
 class LeastSquares(Regression):
-    """A linear mean. With the column `sd`, each row is weighted by its known precision."""
+    """A normal outcome with mean x'b.
+
+    Args:
+        formula: `outcome ~ terms`. If the outcome is `log(...)`, exp(b) are reported as ratios.
+        sd: The column of each row's known standard deviation. Without it one variance is
+            estimated, and intervals use Student's t.
+
+    Example:
+        >>> round(float(jp.LeastSquares("hgb ~ age").fit(mgus.dropna()).params["age"]), 3)
+        -0.03
+    """
 
     formula: str
     _: KW_ONLY

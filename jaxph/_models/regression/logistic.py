@@ -34,9 +34,7 @@ class LogisticForm(RegressionForm):
         return model.trials
 
     @staticmethod
-    def read_outcome(
-        table: Table, y: Expression, sizes: np.ndarray, size: str | None
-    ) -> np.ndarray:
+    def outcome_of(table: Table, y: Expression, sizes: np.ndarray, size: str | None) -> np.ndarray:
         if size is None:
             successes = read_status(table, y, "for counts, name their trials=")
         else:
@@ -52,15 +50,13 @@ class LogisticForm(RegressionForm):
         overall = (np.vecdot(weight, y) + 0.5)[:, None] / (np.vecdot(weight, trials) + 1)[:, None]
         return (y, trials), [np.log((y + 0.5 / (1 - overall)) / (trials - y + 0.5 / overall))]
 
-    def moments(self, size: np.ndarray, predictors: Predictors) -> tuple[np.ndarray, np.ndarray]:
-        mean = size * _chance(predictors[0])
-        return mean, mean * _chance(-predictors[0])
+    def moments(self, size: np.ndarray, linear: Predictors) -> tuple[np.ndarray, np.ndarray]:
+        mean = size * _chance(linear[0])
+        return mean, mean * _chance(-linear[0])
 
-    def deviances(
-        self, rows: RegressionRows, predictors: Predictors, mean: np.ndarray
-    ) -> np.ndarray:
+    def deviances(self, rows: RegressionRows, linear: Predictors, mean: np.ndarray) -> np.ndarray:
         y, trials = rows.outcome, rows.covariates.size
-        failures = log_ratio_times(trials - y, trials * _chance(-predictors[0]))
+        failures = log_ratio_times(trials - y, trials * _chance(-linear[0]))
         return 2 * (log_ratio_times(y, mean) + failures)
 
     def log_constants(self, rows: RegressionRows) -> np.ndarray:
@@ -75,17 +71,24 @@ class LogisticForm(RegressionForm):
         many = rarer >= MANY_EVENTS * rows.weight.sum(axis=1)
         return super().statistics(rows, estimates)._replace(events=events, tests_fit=many)
 
-    def draw(
-        self, rng: np.random.Generator, size: np.ndarray, predictors: Predictors
-    ) -> np.ndarray:
+    def draw(self, rng: np.random.Generator, size: np.ndarray, linear: Predictors) -> np.ndarray:
         if (size != np.round(size)).any():
             raise DataError(f"To simulate, {self.size!r} must hold whole numbers.")
-        return rng.binomial(size.astype(np.int64), _chance(predictors[0]))
+        return rng.binomial(size.astype(np.int64), _chance(linear[0]))
 
 
 @dataclass(frozen=True)
 class Logistic(Regression):
-    """A 0/1 outcome, or successes out of the column `trials`, with log odds x'b."""
+    """Successes whose log odds are x'b.
+
+    Args:
+        formula: `outcome ~ terms`, where the outcome is 0 or 1, or a count of successes.
+        trials: The column of the number of trials behind each count.
+
+    Example:
+        >>> round(float(jp.Logistic("death ~ age").fit(mgus).params["age"]), 3)
+        0.075
+    """
 
     formula: str
     _: KW_ONLY

@@ -22,9 +22,8 @@ def higher_peak(
     higher = doubtful & ((trial.quadratic.value > with_rounding(found)) | is_lost(found))
     if not higher.any():
         return found
-    best = maximize(
-        solver, replace(problem, start=trial.theta, free=problem.free & higher[:, None])
-    )
+    onward = replace(problem, start=trial.theta, free=problem.free & higher[:, None])
+    best = maximize(solver, onward)
     # Flat directions are judged by the scale at the first start.
     return chosen(higher, best._replace(first_scale=trial.first_scale), found)
 

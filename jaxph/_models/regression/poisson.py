@@ -14,7 +14,7 @@ from jaxph._inference.diagnose import diagnose
 from jaxph._inference.estimates import FAILURES, Coordinates, Estimates, Statistics
 from jaxph._inference.fitted import Fitted
 from jaxph._inference.hypotheses import boundary_p_value
-from jaxph._models.regression.form import Predictors, Regression, RegressionRows
+from jaxph._models.regression.form import Predictors, Regression, RegressionRows, Start
 from jaxph._models.regression.peaks import chosen, higher_peak, is_lost, with_rounding
 from jaxph._models.regression.rates import CountForm
 from jaxph._solvers.kernel import LinearKernel
@@ -26,6 +26,7 @@ from jaxph.likelihoods.counts import negative_binomial_kernel, poisson_kernel
 # A second search is made where log alpha is this far below its rough value, and either the counts
 # show extra variance or the slope at alpha = 0 rests on no more than this many rows a term.
 _FAR_BELOW, _FEW = 2.0, 10
+_AT_LIMIT = "alpha is 0, its limit: the counts are not overdispersed, so this is the Poisson fit."
 
 
 def _poisson(log_rate: Array, count: Array, offset: Array) -> Array:
@@ -41,19 +42,15 @@ class PoissonForm(CountForm, TestsOverdispersion):
 
     kernel = LinearKernel(_poisson)
 
-    def moments(self, size: np.ndarray, predictors: Predictors) -> tuple[np.ndarray, np.ndarray]:
-        mean = size * np.exp(predictors[0])
+    def moments(self, size: np.ndarray, linear: Predictors) -> tuple[np.ndarray, np.ndarray]:
+        mean = size * np.exp(linear[0])
         return mean, mean
 
-    def deviances(
-        self, rows: RegressionRows, predictors: Predictors, mean: np.ndarray
-    ) -> np.ndarray:
+    def deviances(self, rows: RegressionRows, linear: Predictors, mean: np.ndarray) -> np.ndarray:
         return poisson_deviances(rows.outcome, mean)
 
-    def draw(
-        self, rng: np.random.Generator, size: np.ndarray, predictors: Predictors
-    ) -> np.ndarray:
-        return rng.poisson(self.moments(size, predictors)[0])
+    def draw(self, rng: np.random.Generator, size: np.ndarray, linear: Predictors) -> np.ndarray:
+        return rng.poisson(self.moments(size, linear)[0])
 
     def overdispersion_test(self, fitted: Fitted) -> pd.Series:
         """`statistic, p_value, alpha`, from a fit of each model to the same terms."""
@@ -62,11 +59,10 @@ class PoissonForm(CountForm, TestsOverdispersion):
         rows, found = fitted.rows_for("A test of overdispersion").batch, []
         for form_type in (PoissonForm, NegativeBinomialForm):
             form = form_type(self.model, self.designs)
-            found.append(
-                form.solve(rows, form.coordinates(rows, fitted.estimates.support), Newton())
-            )
-            if found[-1].failed[0]:
-                raise ConvergenceError(FAILURES[found[-1].status[0]])
+            coordinates = form.coordinates(rows, fitted.estimates.support)
+            found.append(estimates := form.solve(rows, coordinates, Newton()))
+            if estimates.failed[0]:
+                raise ConvergenceError(FAILURES[estimates.status[0]])
         alpha, gain = np.exp(found[1].values[0, -1]), found[1].solved.value - found[0].solved.value
         statistic = max(2 * float(gain[0]), 0.0) if alpha else 0.0
         p_value = boundary_p_value(statistic, 1)
@@ -80,11 +76,7 @@ class NegativeBinomialForm(PoissonForm):
     own_terms = ("alpha",)
 
     def maximum(
-        self,
-        rows: RegressionRows,
-        coordinates: Coordinates,
-        solver: Solver,
-        start: np.ndarray | None,
+        self, rows: RegressionRows, coordinates: Coordinates, solver: Solver, start: Start
     ) -> Estimates:
         """The better of the Poisson fit and the best fit with a positive alpha."""
         problem = self.problem(rows, coordinates)
@@ -92,9 +84,8 @@ class NegativeBinomialForm(PoissonForm):
         limit = replace(problem, kernel=PoissonForm.kernel, free=problem.free[:, :-1])
         poisson = maximize(Newton(), replace(limit, start=origin[:, :-1], cold=start is None))
         at = _with_rough_alpha(problem, poisson.theta + poisson.step)
-        found = maximize(
-            solver, replace(problem, start=at, free=problem.free & (at != -np.inf), cold=False)
-        )
+        free = problem.free & (at != -np.inf)
+        found = maximize(solver, replace(problem, start=at, free=free, cold=False))
         no_better = found.quadratic.value <= with_rounding(poisson)
         no_better &= (poisson.stop == Stop.STATIONARY) & (found.stop == Stop.STATIONARY)
         if no_better.any():
@@ -112,35 +103,26 @@ class NegativeBinomialForm(PoissonForm):
         return diagnose(found, free, origin, coordinates, self.terms_at).on_limit(~free[:, -1])
 
     def notes(self, estimates: Estimates, unbounded: Sequence[str]) -> list[str]:
-        note = (
-            "alpha is 0, its limit: the counts are not overdispersed, so this is the Poisson fit."
-        )
+        notes = super().notes(estimates, [term for term in unbounded if term != "alpha"])
         at_limit = estimates.values[0, -1] == -np.inf or "alpha" in unbounded
-        return [note] * bool(at_limit) + super().notes(
-            estimates, [t for t in unbounded if t != "alpha"]
-        )
+        return [_AT_LIMIT] * bool(at_limit) + notes
 
-    def moments(self, size: np.ndarray, predictors: Predictors) -> tuple[np.ndarray, np.ndarray]:
-        mean = size * np.exp(predictors[0])
-        return mean, mean * (1 + np.exp(predictors[1]) * mean)
+    def moments(self, size: np.ndarray, linear: Predictors) -> tuple[np.ndarray, np.ndarray]:
+        mean = size * np.exp(linear[0])
+        return mean, mean * (1 + np.exp(linear[1]) * mean)
 
-    def deviances(
-        self, rows: RegressionRows, predictors: Predictors, mean: np.ndarray
-    ) -> np.ndarray:
-        y, alpha = rows.outcome, np.exp(predictors[1])
+    def deviances(self, rows: RegressionRows, linear: Predictors, mean: np.ndarray) -> np.ndarray:
+        y, alpha = rows.outcome, np.exp(linear[1])
         mixed = (y + 1 / alpha) * np.log1p(alpha * (y - mean) / (1 + alpha * mean))
-        return np.where(
-            alpha > 0, 2 * (log_ratio_times(y, mean) - mixed), poisson_deviances(y, mean)
-        )
+        deviances = 2 * (log_ratio_times(y, mean) - mixed)
+        return np.where(alpha > 0, deviances, poisson_deviances(y, mean))
 
     def statistics(self, rows: RegressionRows, estimates: Estimates) -> Statistics:
         # alpha is fitted to the very spread that the deviance measures.
         return super().statistics(rows, estimates)._replace(tests_fit=None)
 
-    def draw(
-        self, rng: np.random.Generator, size: np.ndarray, predictors: Predictors
-    ) -> np.ndarray:
-        mean, alpha = self.moments(size, predictors)[0], np.exp(predictors[1][0, 0])
+    def draw(self, rng: np.random.Generator, size: np.ndarray, linear: Predictors) -> np.ndarray:
+        mean, alpha = self.moments(size, linear)[0], np.exp(linear[1][0, 0])
         return rng.poisson(mean * (rng.gamma(1 / alpha, alpha, mean.shape) if alpha > 0 else 1))
 
     def contains(self, fitted: Fitted, smaller: Fitted) -> Nesting:
@@ -160,14 +142,23 @@ def _with_rough_alpha(problem: Problem, coefficients: np.ndarray) -> np.ndarray:
         (excess * mean**-n).sum(axis=1) / np.vecdot(weight, mean ** (2 - n)) for n in range(3)
     ]
     alpha = np.fmax(moments[1], 0.05 * weight.sum(axis=1) / np.vecdot(weight, mean))
-    return np.column_stack(
-        [coefficients, np.where(np.max(moments, axis=0) > 0, np.log(alpha), -np.inf)]
-    )
+    log_alpha = np.where(np.max(moments, axis=0) > 0, np.log(alpha), -np.inf)
+    return np.column_stack([coefficients, log_alpha])
 
 
 @dataclass(frozen=True)
 class Poisson(Regression):
-    """Counts with mean `exposure` x exp(x'b). `exposure` names a column."""
+    """Counts with mean exposure x exp(x'b).
+
+    Args:
+        formula: `count ~ terms`.
+        exposure: The column of each row's exposure, such as person-years; by default 1.
+
+    Example:
+        >>> model = jp.Poisson("deaths ~ year + age_group", exposure="person_years")
+        >>> round(float(model.fit(road).params["year"]), 3)
+        -0.04
+    """
 
     formula: str
     _: KW_ONLY
@@ -178,7 +169,19 @@ class Poisson(Regression):
 
 @dataclass(frozen=True)
 class NegativeBinomial(Regression):
-    """Counts with mean `exposure` x exp(x'b) and variance mean + alpha mean^2."""
+    """Counts with mean exposure x exp(x'b), and variance mean + alpha mean^2.
+
+    The last term is `alpha`. It is 0 if the counts are not overdispersed.
+
+    Args:
+        formula: `count ~ terms`.
+        exposure: The column of each row's exposure, such as person-years; by default 1.
+
+    Example:
+        >>> model = jp.NegativeBinomial("deaths ~ year + age_group", exposure="person_years")
+        >>> round(float(model.fit(road).params["alpha"]), 3)
+        0.175
+    """
 
     formula: str
     _: KW_ONLY

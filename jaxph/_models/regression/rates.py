@@ -19,14 +19,8 @@ from jaxph._inference.counts import MANY_EVENTS, log_factorial
 from jaxph._inference.estimates import Estimates, Statistics
 from jaxph._inference.predictions import Quantity, prediction_labels
 from jaxph._inference.whiten import spans
-from jaxph._models.regression.form import (
-    Designs,
-    Predictors,
-    RegressionForm,
-    RegressionRows,
-    ScaledMean,
-    unscaled,
-)
+from jaxph._models.regression import form
+from jaxph._models.regression.form import Designs, Predictors, RegressionRows, ScaledMean, unscaled
 from jaxph._populations.standards import standard_weights
 from jaxph._populations.strata import split_strata, strata_columns, within_ages
 
@@ -43,7 +37,7 @@ class _Combined:
         return weights @ logs if self.in_logs else jax.nn.logsumexp(logs, b=weights)
 
 
-class CountForm(RegressionForm, HasRates):
+class CountForm(form.RegressionForm, HasRates):
     """The first predictor is the log rate, and a row's size is its exposure."""
 
     size_argument = "exposure"
@@ -54,9 +48,7 @@ class CountForm(RegressionForm, HasRates):
         return model.exposure
 
     @staticmethod
-    def read_outcome(
-        table: Table, y: Expression, sizes: np.ndarray, size: str | None
-    ) -> np.ndarray:
+    def outcome_of(table: Table, y: Expression, sizes: np.ndarray, size: str | None) -> np.ndarray:
         counts = table.amounts(y.evaluate(table), y.text)
         leave_out_unexposed(table, sizes, counts, str(size))
         table.refuse_groups(table.total(counts) == 0, f"There are no events: {y.text!r} is all 0.")
@@ -97,9 +89,8 @@ class CountForm(RegressionForm, HasRates):
                 "Name at least one column as strata, and give per as a positive number."
             )
         table.refuse_missing([*how.strata, *how.by])
-        (group, keys), (stratum, cells) = (
-            group_codes(table.frame, n) for n in (how.by, how.strata)
-        )
+        group, keys = group_codes(table.frame, how.by)
+        stratum, cells = group_codes(table.frame, how.strata)
         slot = group.astype(np.int64) * len(cells) + stratum
         remedy = "Add the columns that tell them apart to by= or strata=."
         table.refuse(pd.Index(slot).duplicated(), "A group has a stratum twice", remedy)
@@ -109,22 +100,16 @@ class CountForm(RegressionForm, HasRates):
             sizes = self.sizes(table, "For a pooled standard") if how.standard == "pooled" else None
             weights = np.bincount(stratum, sizes)
             if how.ages is not None:
-                weights *= within_ages(
-                    split_strata(strata_columns(cells, list(cells)), True), how.ages
-                )
+                split = split_strata(strata_columns(cells, list(cells)), True)
+                weights *= within_ages(split, how.ages)
             if not weights.any():
                 raise DataError("The pooled standard has no exposure. Give the new rows theirs.")
             weights = weights / weights.sum()
         else:
             weights = standard_weights(how.standard, cells, ages=how.ages)
         order = np.argsort(slot).reshape(len(keys), len(cells))[:, weights > 0]
-        labels = beside_keys(
-            keys, dict.fromkeys(["estimate", "lower", "upper"], np.zeros(len(keys)))
-        )
-        function, points = (
-            _Combined(type(self).scaled_mean, how.average == "log"),
-            self.points(table, estimates),
-        )
-        return Quantity(
-            function, points[order], weights[weights > 0], labels, unscaled("log", how.per)
-        )
+        blank = dict.fromkeys(["estimate", "lower", "upper"], np.zeros(len(keys)))
+        labels, outputs = beside_keys(keys, blank), unscaled("log", how.per)
+        function = _Combined(type(self).scaled_mean, how.average == "log")
+        points = self.points(table, estimates)[order]
+        return Quantity(function, points, weights[weights > 0], labels, outputs)

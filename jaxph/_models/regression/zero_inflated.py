@@ -18,7 +18,7 @@ from jaxph._inference.counts import poisson_deviances
 from jaxph._inference.diagnose import diagnose
 from jaxph._inference.estimates import Coordinates, Estimates, Statistics
 from jaxph._inference.fitted import Fitted
-from jaxph._models.regression.form import Predictors, Regression, RegressionRows
+from jaxph._models.regression.form import Predictors, Regression, RegressionRows, Start
 from jaxph._models.regression.peaks import TRIAL, higher_peak
 from jaxph._models.regression.poisson import PoissonForm
 from jaxph._models.regression.rates import CountForm
@@ -56,10 +56,8 @@ class ZeroInflatedForm(CountForm):
         return {**CountForm.predictor_terms(model), "inflation:": inflation}
 
     @staticmethod
-    def read_outcome(
-        table: Table, y: Expression, sizes: np.ndarray, size: str | None
-    ) -> np.ndarray:
-        counts = CountForm.read_outcome(table, y, sizes, size)
+    def outcome_of(table: Table, y: Expression, sizes: np.ndarray, size: str | None) -> np.ndarray:
+        counts = CountForm.outcome_of(table, y, sizes, size)
         remedy = "A zero-inflated model needs whole counts; Poisson takes fractions."
         table.refuse(counts != np.round(counts), f"{y.text!r} is fractional", remedy)
         return counts
@@ -73,11 +71,7 @@ class ZeroInflatedForm(CountForm):
         return data, [np.where(zero, typical[:, None], rate), np.log(share / (1 - share))]
 
     def maximum(
-        self,
-        rows: RegressionRows,
-        coordinates: Coordinates,
-        solver: Solver,
-        start: np.ndarray | None,
+        self, rows: RegressionRows, coordinates: Coordinates, solver: Solver, start: Start
     ) -> Estimates:
         """A fit on a limit, or to few counts, is compared with those from other starts."""
         problem = self.problem(rows, coordinates)
@@ -99,15 +93,13 @@ class ZeroInflatedForm(CountForm):
             return estimates
         return diagnose(best, problem.free, first.start, coordinates, self.terms_at)
 
-    def moments(self, size: np.ndarray, predictors: Predictors) -> tuple[np.ndarray, np.ndarray]:
-        ordinary = size * np.exp(predictors[0])
-        mean = ordinary * np.exp(-np.logaddexp(0, predictors[1]))
+    def moments(self, size: np.ndarray, linear: Predictors) -> tuple[np.ndarray, np.ndarray]:
+        ordinary = size * np.exp(linear[0])
+        mean = ordinary * np.exp(-np.logaddexp(0, linear[1]))
         return mean, mean * (1 + ordinary - mean)
 
-    def deviances(
-        self, rows: RegressionRows, predictors: Predictors, mean: np.ndarray
-    ) -> np.ndarray:
-        ordinary, logit = rows.covariates.size * np.exp(predictors[0]), predictors[1]
+    def deviances(self, rows: RegressionRows, linear: Predictors, mean: np.ndarray) -> np.ndarray:
+        ordinary, logit = rows.covariates.size * np.exp(linear[0]), linear[1]
         zero = -2 * np.logaddexp(logit, -ordinary)
         mixed = np.where(rows.outcome == 0, zero, poisson_deviances(rows.outcome, ordinary))
         return mixed + 2 * np.logaddexp(0, logit)
@@ -115,11 +107,9 @@ class ZeroInflatedForm(CountForm):
     def statistics(self, rows: RegressionRows, estimates: Estimates) -> Statistics:
         return super().statistics(rows, estimates)._replace(tests_fit=np.zeros(1, dtype=bool))
 
-    def draw(
-        self, rng: np.random.Generator, size: np.ndarray, predictors: Predictors
-    ) -> np.ndarray:
-        counts = rng.poisson(size * np.exp(predictors[0]))
-        return counts * (rng.logistic(size=counts.shape) > predictors[1])
+    def draw(self, rng: np.random.Generator, size: np.ndarray, linear: Predictors) -> np.ndarray:
+        counts = rng.poisson(size * np.exp(linear[0]))
+        return counts * (rng.logistic(size=counts.shape) > linear[1])
 
     def notes(self, estimates: Estimates, unbounded: Sequence[str]) -> list[str]:
         inflation = [term for term in self.terms.names[self.spans[1]] if term in unbounded]
@@ -140,7 +130,19 @@ class ZeroInflatedForm(CountForm):
 
 @dataclass(frozen=True)
 class ZeroInflatedPoisson(Regression):
-    """Poisson counts, some replaced by 0 with log odds given by the terms `inflation`."""
+    """Poisson counts with mean exposure x exp(x'b), of which some are replaced by 0.
+
+    Args:
+        formula: `count ~ terms`, with whole counts.
+        exposure: The column of each row's exposure, such as person-years; by default 1.
+        inflation: The right side of a formula for the log odds that a count is replaced. The
+            names of its terms start with "inflation:".
+
+    Example:
+        >>> model = jp.ZeroInflatedPoisson("visits ~ 1")
+        >>> model.fit({"visits": [0, 0, 0, 0, 2, 3, 4]}).params.round(2).to_dict()
+        {'Intercept': 1.04, 'inflation:Intercept': 0.18}
+    """
 
     formula: str
     _: KW_ONLY

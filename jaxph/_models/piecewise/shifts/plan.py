@@ -20,10 +20,20 @@ from jaxph._limits import check_limit
 
 @dataclass(frozen=True)
 class Shift:
-    """Estimate a shift for each level of `columns` but the first, by maximum profile likelihood.
+    """Estimate how much later each level's hazard comes, by maximum profile likelihood.
 
-    Each is a multiple of `step`, or any number if `step` is None, between the limits `within`.
-    Positive means later, and the shifts of several columns add up.
+    Positive means later, and the shifts of several columns add up. A fit has them as `shifts`.
+
+    Args:
+        columns: One or several. The first level of each is the reference, with a shift of 0.
+        step: Each shift is a multiple of this, or any number if it is None.
+        within: The least and greatest shift to try.
+
+    Example:
+        >>> table = "LifeTable(age, age + 1, marriage + cohabitation, at_risk, withdrawn)"
+        >>> model = jp.PiecewiseExponential(f"{table} ~ education", shift=jp.Shift("education"))
+        >>> model.fit(jp.datasets.load("first_union_simulated")).shifts.estimate.tolist()
+        [-2.0, -2.0]
     """
 
     columns: str | Sequence[str]
@@ -108,7 +118,6 @@ class ShiftPlan:
 
     @property
     def estimated(self) -> bool:
-        """Whether the shifts are searched for."""
         return isinstance(self.shift, Shift)
 
     @cached_property
@@ -134,9 +143,8 @@ class ShiftPlan:
     def given(self) -> np.ndarray:
         """The fixed shifts; NaN for a level that is not named."""
         sizes = np.full(len(self.column), np.nan)
-        for i, (name, named) in enumerate(
-            self.shift.items() if isinstance(self.shift, dict) else ()
-        ):
+        by_column = self.shift if isinstance(self.shift, dict) else {}
+        for i, (name, named) in enumerate(by_column.items()):
             levels = self.levels[i]
             for level, size in named.items():
                 found = [j for j, known in enumerate(levels) if _same_level(known, level)]

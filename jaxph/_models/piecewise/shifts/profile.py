@@ -58,8 +58,7 @@ def trace_profile(
     if wanted := [(j, x) for j in traced for x in lattice.coarse.tolist() if x != best[j]]:
         add(wanted, True)
     for _ in range(_MOST_ROUNDS):
-        wanted = [(j, x) for j in traced for x in _next_points(traced[j], critical)]
-        if wanted:
+        if wanted := [(j, x) for j in traced for x in _next_points(traced[j], critical)]:
             add(wanted, False)
     rows = [(j, x, traced[j][x][0]) for j in traced for x in sorted(traced[j])]
     place, points, deviance = np.array(rows).reshape(-1, 3).T
@@ -85,9 +84,8 @@ def _brackets(roots: np.ndarray, critical: float) -> list[tuple[int, int, float]
     brackets = []
     for inner, outer in ((inside[0], inside[0] - 1), (inside[-1], inside[-1] + 1)):
         if 0 <= outer < len(roots):
-            brackets.append(
-                (inner, outer, (critical - roots[inner]) / (roots[outer] - roots[inner]))
-            )
+            share = (critical - roots[inner]) / (roots[outer] - roots[inner])
+            brackets.append((inner, outer, share))
         else:
             brackets.append((inner, inner, 0.0))
     return brackets

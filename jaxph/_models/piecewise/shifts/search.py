@@ -18,6 +18,9 @@ _MOST_PAIRED = 12
 # Less than any gain that matters and more than rounding error: ties go to the smaller shifts.
 _TIE = 1e-6
 
+# From the fits that own some candidates, and their shifts, to each profile log-likelihood or -inf.
+Loglik = Callable[[np.ndarray, np.ndarray], np.ndarray]
+
 
 @dataclass(frozen=True)
 class Lattice:
@@ -60,20 +63,15 @@ class Lattice:
         """The inverse of `sizes`."""
         return np.round(sizes / self.unit).astype(np.int64)
 
+    def at_end(self, sizes: np.ndarray) -> np.ndarray:
+        """Which shifts lie on the edge of the range."""
+        return np.isin(self.points(sizes), [self.low, self.high])
+
 
 class Search:
-    """Searchers that each belong to a fit, and move some of its shifts.
+    """Searchers that each belong to a fit, and move some of its shifts, each of a `column`."""
 
-    `loglik(owners, shifts)` gives each candidate's profile log-likelihood, or -inf. `column`
-    gives each shift's column.
-    """
-
-    def __init__(
-        self,
-        loglik: Callable[[np.ndarray, np.ndarray], np.ndarray],
-        lattice: Lattice,
-        column: np.ndarray,
-    ) -> None:
+    def __init__(self, loglik: Loglik, lattice: Lattice, column: np.ndarray) -> None:
         self._loglik, self.lattice, self._column = loglik, lattice, column
         self._known: dict[bytes, float] = {}
 
@@ -125,9 +123,8 @@ class Search:
             # Shifts seldom interact much, so the best of every line together is a good guess.
             together = here + sum(point - here for point in along)
             nearby = self._moved(here, movable[active], others)
-            at[active] = self._choose(
-                whose, np.hstack([np.stack([here, together, *along], 1), nearby])
-            )
+            candidates = np.hstack([np.stack([here, together, *along], 1), nearby])
+            at[active] = self._choose(whose, candidates)
             active = active[(at[active] != here).any(axis=1)]
         return at
 
