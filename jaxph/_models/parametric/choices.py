@@ -19,10 +19,8 @@ def recipe_of(family: Any, transform: Any) -> Recipe:
     """The recipe for a name or a class of each."""
     if isinstance(transform, str) and transform.isdecimal():
         transform = int(transform)
-    return Recipe(
-        _part("family", family, FAMILIES, Family),
-        _part("transform", transform, TRANSFORMS, Transform),
-    )
+    family = _part("family", family, FAMILIES, Family)
+    return Recipe(family, _part("transform", transform, TRANSFORMS, Transform))
 
 
 def label(part: type) -> Any:

@@ -1,13 +1,12 @@
 """Laws fitted to separate causes, as one population in which they compete."""
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from functools import cached_property
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from jaxph import _limits
 from jaxph._columns.table import Table, new_table
 from jaxph._errors import DataError, counted
 from jaxph._hazards import curves, figures
@@ -16,7 +15,7 @@ from jaxph._inference.abilities import Request
 from jaxph._inference.estimates import Covariance, Estimates
 from jaxph._inference.fitted import Fitted
 from jaxph._inference.predictions import with_intervals
-from jaxph._limits import check_limit
+from jaxph._limits import CAUSES, check_limit
 from jaxph._models.parametric.form import LawForm
 from jaxph._models.parametric.parametrization import Competing
 from jaxph._records import map_arrays
@@ -26,14 +25,23 @@ from jaxph._results.front import Displayed, contents
 
 
 def combine_causes(fits: Mapping[Any, Fit]) -> "CombinedCauses":
-    """Join the `Parametric` fits of causes that do not overlap, given as {cause: fit}.
+    """Join the laws of causes that do not overlap, as one population in which they compete.
 
-    Each is a law fitted to one cause's deaths over the whole exposure. The laws and their
-    covariates may differ. The result of `fit_by(data, "cause")` will do.
+    Args:
+        fits: {cause: fit}, each a `Parametric` fit to one cause's deaths over the whole exposure.
+            Laws and covariates may differ. The result of `fit_by(data, "cause")` will do.
+
+    Returns:
+        A `CombinedCauses`, which gives incidence, life tables and the gain from removing a cause.
+
+    Example:
+        >>> formula = "Counts(age, age + 1, deaths, person_years)"
+        >>> cause = jp.Parametric(formula, transform="gompertz").fit(denmark.query("age >= 60"))
+        >>> twins = jp.combine_causes({"a": cause, "b": cause})
     """
     if not isinstance(fits, Mapping) or len(fits) < 2:
         raise DataError("combine_causes takes two or more fits by cause: {'cancer': fit, ...}.")
-    check_limit(len(fits), _limits.CAUSES, "Causes", "Merge the rare ones.")
+    check_limit(len(fits), CAUSES, "Causes", "Merge the rare ones.")
     for cause, fit in (fits := dict(fits)).items():
         if not (isinstance(fit, Fit) and isinstance(contents(fit).form, LawForm)):
             raise DataError(f"The cause {cause!r} needs a fit of a Parametric model.")
@@ -41,9 +49,13 @@ def combine_causes(fits: Mapping[Any, Fit]) -> "CombinedCauses":
 
 
 class CombinedCauses(Displayed):
-    """Competing causes, each with its law. The methods are those of `Fit`.
+    """Competing causes, each with its law. `combine_causes` makes one.
 
-    `without` removes one or more causes, and leaves the hazards of the others as they are.
+    To remove a cause, as `without` does, leaves the hazards of the others as they are.
+
+    Example:
+        >>> jp.combine_causes({"a": law, "b": law}).notes
+        []
     """
 
     def __init__(self, fits: dict[Any, Fitted]) -> None:
@@ -52,22 +64,24 @@ class CombinedCauses(Displayed):
         self._ages = np.vstack([fit.estimates.support.ages for fit in self._fits])
         self._clock = Clock(self._ages[:, 0].max(), self._ages[:, 1].min())
         if self._clock.first >= self._clock.last:
-            raise DataError(
-                "The causes were fitted to ages that do not overlap. Use the same rows."
-            )
+            problem = "The causes were fitted to ages that do not overlap."
+            raise DataError(f"{problem} Use the same rows.")
 
     @property
     def notes(self) -> list[str]:
         """What the reader should know. Each fit has notes of its own."""
-        notes = {
-            "The causes were fitted to different ages. Check that they share one population and "
-            "one unit of time.": (self._ages != self._ages[0]).any(),
-            "Intervals take the fits as independent, though causes may move together within a "
-            "period or a cluster.": any(
-                fit.weighting.is_sandwich or "loglik" not in fit.statistics for fit in self._fits
-            ),
-        }
-        return [note for note, applies in notes.items() if applies]
+        notes = []
+        if (self._ages != self._ages[0]).any():
+            notes.append(
+                "The causes were fitted to different ages. Check that they share one population "
+                "and one unit of time."
+            )
+        if any(fit.weighting.is_sandwich or "loglik" not in fit.statistics for fit in self._fits):
+            notes.append(
+                "Intervals take the fits as independent, though causes may move together within a "
+                "period or a cluster."
+            )
+        return notes
 
     def predict(
         self,
@@ -79,59 +93,102 @@ class CombinedCauses(Displayed):
         without: Any = None,
         level: float = 0.95,
     ) -> pd.DataFrame:
-        """Overall "survival", or by cause "incidence", "net", "hazard" or "cumulative_hazard"."""
-        table, request = new_table(new), Request(kind, times, start, without)
-        return with_intervals(
-            curves.curves(self._subjects(table), table, request), self._estimates, level
-        )
+        """Curves by cause, or overall survival.
+
+        Args:
+            new: Rows of covariates, if the laws have any.
+            kind: "survival", or by cause "incidence", "net", "hazard" or "cumulative_hazard".
+            times, start: The ages to predict at, for those alive at `start`.
+            without: One or more causes to remove.
+            level: The confidence level.
+
+        Returns:
+            A frame with an `estimate` and its interval for each row, time and cause.
+
+        Example:
+            >>> twins = jp.combine_causes({"a": law, "b": law})
+            >>> twins.predict(times=80, start=60).estimate.round(2).tolist()
+            [0.42, 0.42]
+        """
+        return self._frame(curves.curves, new, level, Request(kind, times, start, without))
 
     def life_table(
         self, new: Any = None, *, times: Any = None, without: Any = None, level: float = 0.95
     ) -> pd.DataFrame:
-        """The life table of all causes together."""
-        quantity = curves.life_table(self._subjects(table := new_table(new)), table, times, without)
-        return with_intervals(quantity, self._estimates, level)
+        """The life table of all causes together.
+
+        Args:
+            new: Rows of covariates, if the laws have any.
+            times: The ages that bound the table's intervals.
+            without: One or more causes to remove.
+            level: The confidence level.
+
+        Returns:
+            A frame like that of `Fit.life_table`.
+
+        Example:
+            >>> twins = jp.combine_causes({"a": law, "b": law})
+            >>> table = twins.life_table(times=[60, 80, 100], without="b")
+        """
+        return self._frame(curves.life_table, new, level, times, without)
 
     def life_expectancy(
         self, new: Any = None, *, ages: Any = None, without: Any = None, level: float = 0.95
     ) -> pd.DataFrame:
-        """The mean remaining life at `ages`. With `without`, also the `gain` and its interval."""
-        quantity = curves.life_expectancy(
-            self._subjects(table := new_table(new)), table, ages, without
-        )
-        return with_intervals(quantity, self._estimates, level)
+        """The mean remaining life.
+
+        Args:
+            new: Rows of covariates, if the laws have any.
+            ages: The ages reached; by default the first in the data.
+            without: One or more causes to remove.
+            level: The confidence level.
+
+        Returns:
+            A frame with an `estimate` and its interval. With `without`, also the `gain` from it.
+
+        Example:
+            >>> twins = jp.combine_causes({"a": law, "b": law})
+            >>> twins.life_expectancy(ages=60, without="b").gain.round(1).item()
+            5.1
+        """
+        return self._frame(curves.life_expectancy, new, level, ages, without)
 
     def plot(self, kind: str = "incidence", ax: Any = None, *, new: Any = None) -> Any:
-        """Draw a kind of prediction over the ages in the data, with bands; returns the axes."""
-        table, groups = figures.new_rows(
-            new, [n for form in self._forms for n in form.design.terms.columns]
-        )
-        return figures.curves(
-            self._subjects(table), self._estimates, self._forms[0].outcome, kind, groups
-        )(ax)
+        """Draw a prediction over the ages in the data, with bands.
+
+        Args:
+            kind, new: As for `predict`.
+            ax: The Matplotlib axes to draw on; new ones by default.
+
+        Returns:
+            The axes.
+
+        Example:
+            >>> ax = jp.combine_causes({"a": law, "b": law}).plot()
+        """
+        columns = [name for form in self._forms for name in form.design.terms.columns]
+        table, groups = figures.new_rows(new, columns)
+        outcome = self._forms[0].outcome
+        return figures.curves(self._subjects(table), self._estimates, outcome, kind, groups)(ax)
 
     def _document(self) -> Document:
-        each = zip(self._causes, self._forms, self._fits, strict=True)
         rows = [
-            (cause, *form.labels, fit.statistics["events"], fit.status) for cause, form, fit in each
+            (cause, *form.labels, fit.statistics["events"], fit.status)
+            for cause, form, fit in zip(self._causes, self._forms, self._fits, strict=True)
         ]
         table = pd.DataFrame(rows, columns=["cause", "family", "transform", "events", "status"])
-        return Document(
-            f"Laws of {counted(len(rows), 'competing cause')}",
-            tables={"Causes": table},
-            notes=self.notes,
-        )
+        title = f"Laws of {counted(len(rows), 'competing cause')}"
+        return Document(title, tables={"Causes": table}, notes=self.notes)
+
+    def _frame(self, of: Callable[..., Any], new: Any, level: float, *how: Any) -> pd.DataFrame:
+        table = new_table(new)
+        return with_intervals(of(self._subjects(table), table, *how), self._estimates, level)
 
     def _subjects(self, table: Table) -> Subjects:
         pairs = zip(self._forms, self._fits, strict=True)
         traits = tuple(form.followed(table, fit.estimates).traits[0] for form, fit in pairs)
-        return Subjects(
-            Competing(tuple(form.law for form in self._forms)),
-            traits,
-            None,
-            self._clock,
-            self._causes,
-        )
+        laws = Competing(tuple(form.law for form in self._forms))
+        return Subjects(laws, traits, None, self._clock, self._causes)
 
     @cached_property
     def _estimates(self) -> Estimates:
@@ -142,10 +199,8 @@ class CombinedCauses(Displayed):
         vectors = ((own.values, own.drift, own.roles) for own in each)
         matrices = ((own.slopes, own.covariance.core, own.flat, own.aliases) for own in each)
         values, drift, roles = map_arrays(lambda *parts: np.hstack(parts), *vectors)
-        slopes, core, flat, aliases = map_arrays(
-            lambda *parts: block_diag(*(p[0] for p in parts))[None], *matrices
+        slopes, core, flat, aliases = (
+            block_diag(*(own[0] for own in parts))[None] for parts in zip(*matrices, strict=True)
         )
-        covariance = Covariance(core, np.zeros((1, 0)))
-        return Estimates(
-            values, slopes, covariance, flat, drift, aliases, roles, each[0].status, None
-        )
+        covariance, status = Covariance(core, np.zeros((1, 0))), each[0].status
+        return Estimates(values, slopes, covariance, flat, drift, aliases, roles, status, None)

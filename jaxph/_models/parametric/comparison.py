@@ -3,7 +3,7 @@
 import os
 from collections.abc import Iterable, Iterator, Sequence
 from concurrent.futures import Executor
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from functools import cached_property, partial
 from typing import Any, NamedTuple
 
@@ -14,15 +14,13 @@ from jaxph._columns.frames import as_frame, beside_keys, names_of
 from jaxph._columns.groups import Groups
 from jaxph._errors import ConvergenceError, DataError, check_choice, counted, suggestion
 from jaxph._inference.abilities import Figure
-from jaxph._inference.estimates import STATUS_NAMES, Estimates
+from jaxph._inference.estimates import STATUS_NAMES
 from jaxph._inference.estimation import described, gathered, with_criteria
-from jaxph._inference.fitted import Fitted
 from jaxph._inference.sample import Sample, Weighting
 from jaxph._models.parametric import choices, limits, mortality
-from jaxph._models.parametric.estimation import Estimator, Spanned, search_laws
+from jaxph._models.parametric.estimation import Diagnosis, Estimator, Spanned, search_laws
 from jaxph._models.parametric.form import LawForm, options_of, parametrization
-from jaxph._models.parametric.model import Parametric
-from jaxph._models.parametric.reading import read_law
+from jaxph._models.parametric.model import Parametric, read_law
 from jaxph._models.parametric.search.starts import FINE
 from jaxph._models.parametric.stack import ObservedRows, Stack
 from jaxph._records import join_fits, take_fits
@@ -30,7 +28,7 @@ from jaxph._report.atomic import write_atomically
 from jaxph._report.document import Document
 from jaxph._results.fit import Fit
 from jaxph._results.fits import GroupFits
-from jaxph._results.front import Displayed, Front
+from jaxph._results.front import Displayed, Front, contents
 from jaxph._solvers.blocks import run_blocks, split_evenly
 from jaxph._solvers.newton import Newton
 from jaxph.laws import FAMILIES
@@ -39,6 +37,7 @@ from jaxph.laws import FAMILIES
 _MOST_PER_BLOCK, _FEWEST_BLOCKS = 8, 16
 _STATISTICS = ("n_params", "q", "aic", "bic", "loglik", "deviance")
 _TOO_FEW = "It has no fewer parameters than there are age groups that vary, so it has no Q."
+_UNDETERMINED = "not all parameters are determined"
 _RANKS_SHOWN, _SERIES_SHOWN = 5, 12
 
 
@@ -60,8 +59,21 @@ def compare_laws(
 ) -> "LawComparison":
     """Fit each family with each transform to each series, and rank the laws.
 
-    By default these are the five families and transforms 1 to 9. `by` names the columns that
-    tell the series apart. The other arguments are those of `Parametric` and of its `fit_by`.
+    Args:
+        formula, infant, makeham, criterion, period, within: As for `Parametric`.
+        data: The rows of all the series.
+        families, transforms: One or a list of each; by default all five, and 1 to 9.
+        by: The columns that tell the series apart.
+        weights, executor, progress: As for `Parametric.fit_by`.
+
+    Returns:
+        A `LawComparison`. A law that fails on a series is listed there with the reason.
+
+    Example:
+        >>> formula, old = "Counts(age, age + 1, deaths, person_years)", denmark.query("age >= 60")
+        >>> laws = jp.compare_laws(formula, old, families="weibull", transforms=[1, "gompertz"])
+        >>> laws.table["transform"].tolist()
+        ['gompertz', 1]
     """
     base = Parametric(
         formula, infant=infant, makeham=makeham, criterion=criterion, period=period, within=within
@@ -71,21 +83,17 @@ def compare_laws(
         for family in _listed("families", families, FAMILIES)
         for transform in _listed("transforms", transforms, range(1, 10))
     )
-    named: Any = (
-        [choices.label(p) if choices.is_built_in(p) else p for p in recipe] for recipe in recipes
-    )
-    models = [replace(base, family=family, transform=transform) for family, transform in named]
-    (groups, table), weighting = Groups.of(as_frame(data), names_of(by)), Weighting(weights)
-    first, rows, support = read_law(
-        min(models, key=lambda m: len(parametrization(m).slots)), table, weighting
-    )
+    models = [replace(base, family=_named(f), transform=_named(t)) for f, t in recipes]
+    groups, table = Groups.of(as_frame(data), names_of(by))
+    weighting = Weighting(weights)
+    smallest = min(models, key=lambda m: len(parametrization(m).slots))
+    first, rows, support = read_law(smallest, table, weighting)
     assert isinstance(first, LawForm)
     forms = [LawForm(model, first.design, first.chained, tuple(recipes)) for model in models]
     sample = Sample.of(table, rows, weighting)
     order = np.argsort(table.row_groups, kind="stable")
-    fitted, firsts, counts = np.unique(
-        table.row_groups[order], return_index=True, return_counts=True
-    )
+    fitted, counts = np.unique(table.row_groups, return_counts=True)
+    firsts = np.cumsum(counts) - counts
     plan = split_evenly(len(fitted), min(len(fitted) // _FEWEST_BLOCKS, _MOST_PER_BLOCK))
 
     def blocks() -> Iterator[tuple[Any, ...]]:
@@ -95,16 +103,15 @@ def compare_laws(
 
     sizes = [len(block) * len(forms) for block in plan]
     found = join_fits(run_blocks(_fit_all, blocks(), sizes, "Fitting laws", executor, progress))
-    entries = [
-        Entry(
-            model,
-            form,
-            GroupFits(groups, form, fitted, estimates, weighting, sample, Newton()),
-            curvature,
-        )
-        for model, form, (estimates, curvature) in zip(models, forms, found, strict=True)
-    ]
-    return LawComparison(Ranking(entries, groups))
+    entries = []
+    for model, form, (estimates, curvature) in zip(models, forms, found, strict=True):
+        fits = GroupFits(groups, form, fitted, estimates, weighting, sample, Newton())
+        entries.append(Entry(model, form, fits, curvature))
+    return LawComparison(entries)
+
+
+def _named(part: type) -> Any:
+    return choices.label(part) if choices.is_built_in(part) else part
 
 
 def _listed(name: str, given: Any, default: Iterable[Any]) -> list[Any]:
@@ -116,17 +123,14 @@ def _listed(name: str, given: Any, default: Iterable[Any]) -> list[Any]:
     return listed
 
 
-def _fit_all(
-    laws: list[Estimator], rows: ObservedRows, support: Spanned
-) -> tuple[tuple[Estimates, np.ndarray], ...]:
+def _fit_all(laws: list[Estimator], rows: ObservedRows, support: Spanned) -> tuple[Diagnosis, ...]:
     scaling = laws[0].coordinates(rows, support).scaling
     stack, results = Stack(rows, scaling), []
     for law, found in zip(laws, search_laws(laws, stack, FINE), strict=True):
         estimates, curvature = law.diagnosed(found, law.coordinates(rows, support, scaling))
         known = law.criteria(stack, found, estimates.roles)._replace(n_rows=rows.weight.sum(axis=1))
-        results.append(
-            (estimates._replace(statistics=with_criteria(known, estimates, Weighting())), curvature)
-        )
+        statistics = with_criteria(known, estimates, Weighting())
+        results.append((estimates._replace(statistics=statistics), curvature))
     return tuple(results)
 
 
@@ -138,221 +142,245 @@ class Entry(NamedTuple):
     fits: GroupFits
     curvature: np.ndarray
 
+    def columns(self, score: str) -> dict[str, np.ndarray]:
+        """This law's rows of the table: one for each series."""
+        form, fits = self.form, self.fits
+        estimates, places = fits.estimates, fits.places
+        found = estimates.statistics._asdict()
+        unbounded = form.estimator.is_unbounded(estimates.support)[places] & (places >= 0)
+        failed = fits.failed | unbounded | np.isnan(found[score][places])
 
-@dataclass(frozen=True, eq=False)
-class Ranking:
-    """The laws of each series, in order of their `score`."""
+        def reason(series: int) -> str:
+            if unbounded[series]:
+                return limits.UNBOUNDED
+            if failed[series]:
+                return fits.reason(series) if fits.failed[series] else _TOO_FEW
+            if reached := limits.reached(form.law, estimates.support.sides[places[series]]):
+                return reached
+            return _UNDETERMINED if estimates.flat[places[series]].any() else ""
 
-    entries: list[Entry]
-    groups: Groups
+        numbers = {n: np.nan if found[n] is None else found[n][places] for n in _STATISTICS}
+        series = np.arange(len(places))
+        return {
+            "family": np.full(len(series), form.labels[0], dtype=object),
+            "transform": np.full(len(series), form.labels[1], dtype=object),
+            **{name: np.where(failed, np.nan, values) for name, values in numbers.items()},
+            "status": np.where(failed, "failed", STATUS_NAMES[estimates.status[places]]),
+            "reason": np.array([reason(i) for i in range(len(series))], dtype=object),
+            "series": series,
+        }
+
+    def fit(self, series: int) -> Fit:
+        form, fitted = self.form, self.fits.one(series)
+        curvature, rows = self.curvature[[self.fits.places[series]]], fitted.rows_for("A fit").batch
+        estimates = form.estimator.by_term(fitted.estimates, curvature)
+        estimates = described(form, rows, estimates, self.fits.weighting)
+        return Fit(self.model, replace(fitted, estimates=estimates))
+
+
+class LawComparison(Front[list[Entry]], Displayed):
+    """Laws ranked within each series: by Q if that was minimised, and otherwise by AIC.
+
+    `compare_laws` makes one. A series' `key` is its value of `by`, or a tuple for several columns.
+    A lone series needs none.
+
+    Example:
+        >>> old, formula = denmark.query("age >= 60"), law.model.formula
+        >>> laws = jp.compare_laws(formula, old, families="weibull", transforms=[1, "gompertz"])
+        >>> laws.table["status"].tolist()
+        ['converged', 'converged']
+    """
+
+    def __init__(self, entries: list[Entry]) -> None:
+        super().__init__(entries)
+        self._groups = entries[0].fits.groups
+        self._score = "q" if entries[0].model.criterion == "q" else "aic"
 
     @property
-    def score(self) -> str:
-        return "q" if self.entries[0].model.criterion == "q" else "aic"
+    def table(self) -> pd.DataFrame:
+        """A row for each series and law, best first, with the `reason` for a limit or a failure."""
+        return self._with_keys(self._ranked)
 
-    @cached_property
-    def names(self) -> list[str]:
-        tuples = (label if isinstance(label, tuple) else (label,) for label in self.groups.labels)
-        return [", ".join(str(part) for part in own if part is not None) for own in tuples]
-
-    @cached_property
-    def ranked(self) -> pd.DataFrame:
-        """The table, with the series and the law as positions."""
-        each = [self._of_law(*pair) for pair in enumerate(self.entries)]
-        columns = {name: np.concatenate([own[name] for own in each]) for name in each[0]}
-        table = pd.DataFrame(columns).infer_objects().astype({"n_params": "Int64"})
-        # Of two laws that tie but for rounding, the simpler comes first.
-        order = np.lexsort([table["n_params"], table[self.score].round(7), table["series"]])
-        table = table.iloc[order].reset_index(drop=True)
-        ranks = (table.groupby("series").cumcount() + 1).where(table["status"] != "failed")
-        table.insert(0, "rank", ranks.astype("Int64"))
-        return table
-
-    def public(self, ranked: pd.DataFrame) -> pd.DataFrame:
-        columns = {name: v.array for name, v in ranked.drop(columns=["series", "law"]).items()}
-        return beside_keys(self.groups.keys.take(ranked["series"]), columns).copy()
-
-    def among(self, ranked: pd.DataFrame, family: Any, transform: Any) -> pd.DataFrame:
-        for name, given in (("family", family), ("transform", transform)):
-            if given is not None:
-                label = choices.label(given) if isinstance(given, type) else given
-                check_choice(name, label, ranked[name].drop_duplicates().tolist())
-                ranked = ranked[ranked[name] == label]
-        return ranked
-
-    def grid(self, ranked: pd.DataFrame, across: str) -> pd.DataFrame:
-        """The lowest score of each transform, for each series or each family."""
-        ranked = ranked.sort_values(["law", "series"])
-        lowest = ranked.groupby(["transform", across], sort=False)[self.score].min()
-        grid = lowest.unstack().reindex(
-            ranked["transform"].unique(), columns=ranked[across].unique()
-        )
-        return grid.rename_axis(index="transform", columns=None)
-
-    def series(self, key: Any) -> int:
-        found = 0 if key is None and len(self.groups) == 1 else self.groups.find(key)
-        if found is None:
-            problem = "Say which series." if key is None else f"There is no series {key!r}."
-            raise DataError(f"{problem} {suggestion(key, self.groups.labels[:2000], 'series')}")
-        return found
-
-    def best(self, series: int, family: Any = None, transform: Any = None) -> tuple[Entry, Fitted]:
-        first = self.among(self.ranked[self.ranked["series"] == series], family, transform).iloc[0]
-        _, form, fits, curvature = entry = self.entries[first["law"]]
-        if first["status"] == "failed":
-            error = ConvergenceError if fits.places[series] >= 0 else DataError
-            raise error(f"No such law could be fitted. {first['reason']}")
-        fitted = fits.one(series)
-        estimates = form.estimator.by_term(fitted.estimates, curvature[[fits.places[series]]])
-        rows = fitted.rows_for("A fit").batch
-        return entry, replace(fitted, estimates=described(form, rows, estimates, fits.weighting))
-
+    @property
     def notes(self) -> list[str]:
-        notes, ranked = self.groups.notes("series"), self.ranked
+        """Notes on all series together. Each fit has its own."""
+        notes, ranked = self._groups.notes("series"), self._ranked
         if count := (ranked["status"] == "boundary").sum():
-            notes.append(
-                f"The optimum of {counted(count, 'fit')} lies on a limit, which table names."
-            )
+            fits = counted(count, "fit")
+            notes.append(f"The optimum of {fits} lies on a limit, which table names.")
         if len(failed := ranked[ranked["status"] == "failed"]):
             first = failed.iloc[0]
-            notes.append(
-                f"{counted(len(failed), 'fit')} failed; table gives each reason. "
-                f"{self.names[first['series']]}, {first['family']} {first['transform']}: "
-                f"{first['reason']}".removeprefix(", ")
-            )
+            law = f"{first['family']} {first['transform']}"
+            which = ", ".join(filter(None, [self._names[first["series"]], law]))
+            fits = counted(len(failed), "fit")
+            notes.append(f"{fits} failed; table gives each reason. {which}: {first['reason']}")
         return notes
 
-    def plot(self, kind: str, key: Any, ax: Any) -> Any:
+    def best(self, key: Any = None, *, family: Any = None, transform: Any = None) -> Fit:
+        """The best law of a series.
+
+        Args:
+            key: The series.
+            family, transform: Choose only among the laws that have these.
+
+        Returns:
+            Its `Fit`.
+
+        Example:
+            >>> old = denmark.query("age >= 60")
+            >>> two = {"families": "weibull", "transforms": [1, "gompertz"]}
+            >>> jp.compare_laws(law.model.formula, old, **two).best().model.transform
+            'gompertz'
+        """
+        series = self._series(key)
+        return self._best(series, family, transform).fit(series)
+
+    def by_transform(self, family: Any = None) -> pd.DataFrame:
+        """The Q or AIC of each transform.
+
+        Args:
+            family: The one to show; by default, whichever is lowest.
+
+        Returns:
+            A frame with a row for each transform and a column for each series.
+
+        Example:
+            >>> old = denmark.query("age >= 60")
+            >>> two = {"families": "weibull", "transforms": [1, "gompertz"]}
+            >>> jp.compare_laws(law.model.formula, old, **two).by_transform().aic.idxmin()
+            'gompertz'
+        """
+        keys = self._groups.keys
+        columns = pd.MultiIndex.from_frame(keys) if keys.shape[1] else pd.Index([self._score])
+        columns = columns.get_level_values(0) if columns.nlevels == 1 else columns
+        return self._grid(_among(self._ranked, family, None), "series").set_axis(columns, axis=1)
+
+    def plot(self, kind: str = "heatmap", ax: Any = None, *, key: Any = None) -> Any:
+        """Draw the comparison.
+
+        Args:
+            kind: The "heatmap" of the laws or, for tables, the best law's "mortality".
+            ax: The Matplotlib axes to draw on; new ones by default.
+            key: One series. Otherwise all share the figure, each with its best family.
+
+        Returns:
+            The axes.
+
+        Example:
+            >>> old = denmark.query("age >= 60")
+            >>> two = {"families": "weibull", "transforms": [1, "gompertz"]}
+            >>> ax = jp.compare_laws(law.model.formula, old, **two).plot()
+        """
         from jaxph._report.plots.laws import heat_map
 
-        check_choice("kind", kind, self.figures())
-        everything, ranked = key is None and len(self.groups) > 1, self.ranked
+        check_choice("kind", kind, figures_of(self))
+        everything, ranked = key is None and len(self._groups) > 1, self._ranked
         if kind == "mortality":
             fitted = ranked.loc[ranked["status"] != "failed", "series"].unique().tolist()
-            best = {
-                i: self.best(i)
-                for i in (fitted[:_SERIES_SHOWN] if everything else [self.series(key)])
-            }
-            names = (
-                ": ".join(filter(None, [self.names[i], "{} {}".format(*e.form.labels)]))
-                for i, (e, _) in best.items()
-            )
-            return mortality.figure(
-                dict(zip(names, (fit for _, fit in best.values()), strict=True))
-            )(ax)
+            fits = {}
+            for series in fitted[:_SERIES_SHOWN] if everything else [self._series(key)]:
+                best = self._best(series)
+                parts = self._names[series], "{} {}".format(*best.form.labels)
+                fits[": ".join(filter(None, parts))] = contents(best.fit(series))
+            return mortality.figure(fits)(ax)
         if everything:
-            return heat_map(self._by_series(), self.score, "best family for each series", ax)
-        grid = self.grid(ranked[ranked["series"] == (series := self.series(key))], "family")
-        return heat_map(grid, self.score, self.names[series], ax, together=True)
+            return heat_map(self._by_series(), self._score, "best family for each series", ax)
+        series = self._series(key)
+        grid = self._grid(ranked[ranked["series"] == series], "family")
+        return heat_map(grid, self._score, self._names[series], ax, together=True)
 
-    def figures(self) -> dict[str, tuple[str, Figure]]:
-        """Each kind, with its heading."""
-        titles = (
-            {"mortality": "Observed and fitted mortality"}
-            if self.entries[0].form.outcome.is_table
-            else {}
-        )
-        titles |= {"heatmap": "The laws compared"}
-        return {kind: (title, partial(self.plot, kind, None)) for kind, title in titles.items()}
+    def report(self, path: str | os.PathLike[str]) -> None:
+        """Write one self-contained HTML page with the tables, notes and plots.
 
-    def document(self) -> Document:
-        model, score, keys = self.entries[0].model, self.score.upper(), self.groups.keys
-        top = self.ranked[self.ranked["rank"] <= (_RANKS_SHOWN if len(keys) > 1 else 10)]
-        table = self.public(top).drop(columns=["bic", "loglik"]).dropna(axis=1, how="all")
-        grid = self.grid(self.ranked, "family") if len(keys) == 1 else self._by_series()
+        Args:
+            path: The file to write.
+
+        Example:
+            >>> old = denmark.query("age >= 60")
+            >>> two = {"families": "weibull", "transforms": [1, "gompertz"]}
+            >>> jp.compare_laws(law.model.formula, old, **two).report("laws.html")
+        """
+        from jaxph._report.html import as_page
+
+        write_atomically(path, as_page(self._document(), dict(figures_of(self).values())))
+
+    def _document(self) -> Document:
+        model, score, keys = self._held[0].model, self._score.upper(), self._groups.keys
+        top = self._ranked[self._ranked["rank"] <= (_RANKS_SHOWN if len(keys) > 1 else 10)]
+        table = self._with_keys(top).drop(columns=["bic", "loglik"]).dropna(axis=1, how="all")
+        grid = self._grid(self._ranked, "family") if len(keys) == 1 else self._by_series()
         which = " and family" if len(keys) == 1 else ", with the best family"
         tables = {
             f"The best laws, by {score}": table,
             f"{score} by transform{which}": grid.reset_index(allow_duplicates=True),
         }
         by = f" by {', '.join(keys)}" if keys.shape[1] else ""
-        facts = [f"{counted(len(self.entries), 'law')} on {len(keys):,} series{by}"]
-        return Document(
-            f"Laws: {model.formula}{options_of(model)}", facts, tables, notes=self.notes()
-        )
+        facts = [f"{counted(len(self._held), 'law')} on {len(keys):,} series{by}"]
+        title = f"Laws: {model.formula}{options_of(model)}"
+        return Document(title, facts, tables, notes=self.notes)
+
+    @cached_property
+    def _names(self) -> list[str]:
+        tuples = (label if isinstance(label, tuple) else (label,) for label in self._groups.labels)
+        return [", ".join(str(part) for part in own if part is not None) for own in tuples]
+
+    @cached_property
+    def _ranked(self) -> pd.DataFrame:
+        """The table, with the series and the law as positions."""
+        each = [entry.columns(self._score) for entry in self._held]
+        columns = {name: np.concatenate([own[name] for own in each]) for name in each[0]}
+        columns["law"] = np.repeat(np.arange(len(each)), len(self._groups))
+        table = pd.DataFrame(columns).infer_objects().astype({"n_params": "Int64"})
+        # Of two laws that tie but for rounding, the simpler comes first.
+        order = np.lexsort([table["n_params"], table[self._score].round(7), table["series"]])
+        table = table.iloc[order].reset_index(drop=True)
+        ranks = (table.groupby("series").cumcount() + 1).where(table["status"] != "failed")
+        table.insert(0, "rank", ranks.astype("Int64"))
+        return table
+
+    def _with_keys(self, ranked: pd.DataFrame) -> pd.DataFrame:
+        columns = {name: v.array for name, v in ranked.drop(columns=["series", "law"]).items()}
+        return beside_keys(self._groups.keys.take(ranked["series"]), columns).copy()
+
+    def _grid(self, ranked: pd.DataFrame, across: str) -> pd.DataFrame:
+        """The lowest score of each transform, for each series or each family."""
+        ranked = ranked.sort_values(["law", "series"])
+        lowest = ranked.groupby(["transform", across], sort=False)[self._score].min().unstack()
+        grid = lowest.reindex(ranked["transform"].unique(), columns=ranked[across].unique())
+        return grid.rename_axis(index="transform", columns=None)
 
     def _by_series(self) -> pd.DataFrame:
-        return self.grid(self.ranked, "series").set_axis(self.names, axis=1).iloc[:, :_SERIES_SHOWN]
+        grid = self._grid(self._ranked, "series")
+        return grid.set_axis(self._names, axis=1).iloc[:, :_SERIES_SHOWN]
 
-    def _of_law(self, law: int, entry: Entry) -> dict[str, np.ndarray]:
-        _, form, fits, _ = entry
-        estimates, count, found = (
-            fits.estimates,
-            len(self.groups),
-            fits.estimates.statistics._asdict(),
-        )
-        unbounded = form.estimator.is_unbounded(estimates.support)[fits.places] & (fits.places >= 0)
-        failed = fits.failed | unbounded | np.isnan(found[self.score][fits.places])
+    def _series(self, key: Any) -> int:
+        found = 0 if key is None and len(self._groups) == 1 else self._groups.find(key)
+        if found is None:
+            problem = "Say which series." if key is None else f"There is no series {key!r}."
+            raise DataError(f"{problem} {suggestion(key, self._groups.labels[:2000], 'series')}")
+        return found
 
-        def reason(series: int) -> str:
-            if unbounded[series] or failed[series]:
-                return (
-                    limits.UNBOUNDED
-                    if unbounded[series]
-                    else fits.reason(series)
-                    if fits.failed[series]
-                    else _TOO_FEW
-                )
-            loose = "not all parameters are determined" * bool(
-                estimates.flat[fits.places[series]].any()
-            )
-            return limits.reached(form.law, estimates.support.sides[fits.places[series]]) or loose
-
-        numbers = {n: np.nan if found[n] is None else found[n][fits.places] for n in _STATISTICS}
-        return {
-            "family": np.full(count, form.labels[0], dtype=object),
-            "transform": np.full(count, form.labels[1], dtype=object),
-            **{name: np.where(failed, np.nan, values) for name, values in numbers.items()},
-            "status": np.where(failed, "failed", STATUS_NAMES[estimates.status[fits.places]]),
-            "reason": np.array([*map(reason, range(count))], dtype=object),
-            "series": np.arange(count),
-            "law": np.full(count, law),
-        }
+    def _best(self, series: int, family: Any = None, transform: Any = None) -> Entry:
+        first = _among(self._ranked[self._ranked["series"] == series], family, transform).iloc[0]
+        entry = self._held[first["law"]]
+        if first["status"] == "failed":
+            error = ConvergenceError if entry.fits.places[series] >= 0 else DataError
+            raise error(f"No such law could be fitted. {first['reason']}")
+        return entry
 
 
-class LawComparison(Front[Ranking], Displayed):
-    """Laws ranked within each series: by Q if that was minimised, and otherwise by AIC.
+def figures_of(comparison: LawComparison) -> dict[str, tuple[str, Figure]]:
+    """Each kind of plot, with its heading."""
+    titles = {"mortality": "Observed and fitted mortality", "heatmap": "The laws compared"}
+    if not contents(comparison)[0].form.outcome.is_table:
+        del titles["mortality"]
+    return {kind: (title, partial(comparison.plot, kind)) for kind, title in titles.items()}
 
-    A series' `key` is its value of `by`, or a tuple for several columns. A lone series needs none.
-    """
 
-    @property
-    def table(self) -> pd.DataFrame:
-        """A row for each series and law, best first, with the `reason` for a limit or a failure."""
-        return self._held.public(self._held.ranked)
-
-    @property
-    def notes(self) -> list[str]:
-        """Notes on all series together. Each fit has its own."""
-        return self._held.notes()
-
-    def best(self, key: Any = None, *, family: Any = None, transform: Any = None) -> Fit:
-        """The best fit of a series, among the laws of one `family` or `transform` if given."""
-        entry, fitted = self._held.best(self._held.series(key), family, transform)
-        return Fit(entry.model, fitted)
-
-    def by_transform(self, family: Any = None) -> pd.DataFrame:
-        """Q or AIC with a row for each transform and a column for each series.
-
-        It is that of one `family`, or else the lowest over the families.
-        """
-        held, keys = self._held, self._held.groups.keys
-        columns = pd.MultiIndex.from_frame(keys) if keys.shape[1] else pd.Index([held.score])
-        columns = columns.get_level_values(0) if columns.nlevels == 1 else columns
-        return held.grid(held.among(held.ranked, family, None), "series").set_axis(columns, axis=1)
-
-    def plot(self, kind: str = "heatmap", ax: Any = None, *, key: Any = None) -> Any:
-        """Draw the "heatmap" of the laws, or the best law's "mortality"; returns the axes.
-
-        Without a `key`, all series share the figure, and the heat map has each one's best family.
-        """
-        return self._held.plot(kind, key, ax)
-
-    def report(self, path: str | os.PathLike[str]) -> None:
-        """Write one self-contained HTML page with the tables, notes and plots."""
-        from jaxph._report.html import as_page
-
-        write_atomically(path, as_page(self._held.document(), dict(self._held.figures().values())))
-
-    def _document(self) -> Document:
-        return self._held.document()
+def _among(ranked: pd.DataFrame, family: Any, transform: Any) -> pd.DataFrame:
+    for name, given in (("family", family), ("transform", transform)):
+        if given is not None:
+            label = choices.label(given) if isinstance(given, type) else given
+            check_choice(name, label, ranked[name].drop_duplicates().tolist())
+            ranked = ranked[ranked[name] == label]
+    return ranked

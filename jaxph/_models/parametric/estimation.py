@@ -1,6 +1,6 @@
 """Fitting one law: from the rows to the search, and from its ends to terms and statistics."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any, NamedTuple
@@ -10,18 +10,9 @@ import numpy as np
 from jaxph._formulas.design import Design
 from jaxph._inference.diagnose import diagnose
 from jaxph._inference.estimates import Coordinates, Estimates, Roles, Statistics
-from jaxph._inference.form import unlike
 from jaxph._inference.scales import SCALES, from_line
 from jaxph._models.parametric import limits
-from jaxph._models.parametric.parametrization import (
-    Anchoring,
-    LawKernel,
-    LawRows,
-    Parametrization,
-    height_and_rise,
-    increments,
-    terms_and_slopes,
-)
+from jaxph._models.parametric.parametrization import Anchoring, LawKernel, LawRows, Parametrization
 from jaxph._models.parametric.search import starts
 from jaxph._models.parametric.search.descent import descend
 from jaxph._models.parametric.search.information import STAY
@@ -54,12 +45,14 @@ class Spanned(NamedTuple):
     @classmethod
     def of(cls, levels: np.ndarray, n_terms: int) -> "Spanned":
         """Before the rows are measured."""
-        return cls(
-            levels, np.zeros((1, 2)), np.zeros(1, dtype=bool), np.zeros((1, n_terms), dtype=int)
-        )
+        return cls(levels, np.zeros((1, 2)), np.zeros(1, bool), np.zeros((1, n_terms), int))
 
 
 LawCoordinates = Coordinates[Spanned, Scaling]
+LawEstimates = Estimates[Spanned]
+Start = np.ndarray | None
+# The engine's diagnosis, still in the search's coordinates, and their expected information.
+Diagnosis = tuple[LawEstimates, np.ndarray]
 
 
 def effort_of(solver: Solver) -> Effort:
@@ -78,15 +71,12 @@ class Estimator:
 
     law: Parametrization
     design: Design
+    names: list[str]
     criterion: str
     fixed: Mapping[str, float]
     start: Mapping[str, float]
     # The laws that this one was compared with. Refits then reuse the program compiled for them.
     beside: tuple[Recipe, ...] = ()
-
-    @cached_property
-    def names(self) -> list[str]:
-        return [*self.law.slots, *unlike(self.design.names[1:], list(self.law.slots))]
 
     @cached_property
     def scales(self) -> list[str]:
@@ -111,23 +101,17 @@ class Estimator:
         present, effects = self.design.present(support.levels)[:, 1:], self.names[self.n_own :]
         held = {i: self.fixed[term] for i, term in enumerate(effects) if term in self.fixed}
         scaling = scaling or measured(rows, present, self.law.infant, held)
-        used, last = rows.weight > 0, scaling.gauges.last_age
-        ages = np.column_stack([np.where(used, rows.outcome.start, np.inf).min(axis=1), last])
-        dies = (used & (rows.outcome.end == last[:, None]) & (rows.outcome.events[:, 0] > 0)).any(
-            axis=1
-        )
+        spans, used, last = rows.outcome, rows.weight > 0, scaling.gauges.last_age
+        ages = np.column_stack([np.where(used, spans.start, np.inf).min(axis=1), last])
+        dies = (used & (spans.end == last[:, None]) & (spans.events[:, 0] > 0)).any(axis=1)
         support = Spanned.of(support.levels, len(self.names))._replace(ages=ages, last_dies=dies)
         return self.coordinates_of(support, scaling)
 
     def coordinates_of(self, support: Spanned, scaling: Scaling) -> LawCoordinates:
         own, present = [(0, 0), (self.n_own, 0)], self.design.present(support.levels)[:, 1:]
         fixed = np.array([[term in self.fixed for term in self.names]])
-        roles = Roles(
-            np.pad(present, own, constant_values=True),
-            np.pad(scaling.aliased, own),
-            fixed,
-            ~(fixed | True),
-        )
+        present, aliased = np.pad(present, own, constant_values=True), np.pad(scaling.aliased, own)
+        roles = Roles(present, aliased, fixed, limiting=np.zeros_like(fixed))
         aliases = np.pad(scaling.null[:, 1:], [*own, (0, 0)])
         aliases[:, self.positions.index(HEIGHT)] = scaling.null[:, 0]
         return Coordinates(roles, np.zeros((1, len(self.names), 0)), aliases, support, scaling)
@@ -138,37 +122,25 @@ class Estimator:
         return Anchoring(scaling.gauges.anchors, space.frame.scales, scaling.coding, *by_term)
 
     def terms_at(self, theta: np.ndarray, scaling: Scaling) -> tuple[np.ndarray, np.ndarray]:
-        return map_fits(terms_and_slopes, self.law, (theta, self.anchoring(scaling)), brief=True)
+        return self._map(Parametrization.terms_and_slopes, theta, self.anchoring(scaling))
 
     def problem(self, rows: ObservedRows, scaling: Scaling) -> Problem:
         q = Stack(rows, scaling).q_rows() if self.criterion == "q" else ()
-        spans, anchoring = rows.outcome, self.anchoring(scaling)
-        data = LawRows(
-            rows.weight, spans.start, spans.end, rows.covariates.x, *events_and_sizes(spans), q
-        )
-        start, free = (
-            self.space(scaling.gauges).centre[:, self.positions],
-            np.less(anchoring.lower, anchoring.upper),
-        )
-        return Problem(LawKernel(self.law, self.criterion), data, anchoring, start, free)
+        spans, x, anchoring = rows.outcome, rows.covariates.x, self.anchoring(scaling)
+        data = LawRows(rows.weight, spans.start, spans.end, x, *events_and_sizes(spans), q)
+        start = self.space(scaling.gauges).centre[:, self.positions]
+        return Problem(LawKernel(self.law, self.criterion), data, anchoring, start, anchoring.free)
 
     def increments(self, rows: ObservedRows, terms: np.ndarray) -> np.ndarray:
         """Each row's fitted rate times its width (fit, row)."""
-        data, count = (
-            LawRows(rows.weight, rows.outcome.start, rows.outcome.end, rows.covariates.x),
-            rows.weight.shape[1],
-        )
-        return map_fits(
-            increments, self.law, (pad_rows(data, padded_size(count)), terms), brief=True
-        )[:, :count]
+        count = rows.weight.shape[1]
+        data = LawRows(rows.weight, rows.outcome.start, rows.outcome.end, rows.covariates.x)
+        padded = pad_rows(data, padded_size(count))
+        return self._map(Parametrization.increments, padded, terms)[:, :count]
 
     def solve(
-        self,
-        rows: ObservedRows,
-        coordinates: LawCoordinates,
-        solver: Solver,
-        start: np.ndarray | None = None,
-    ) -> Estimates[Spanned]:
+        self, rows: ObservedRows, coordinates: LawCoordinates, solver: Solver, start: Start = None
+    ) -> LawEstimates:
         scaling, effort = coordinates.scaling, effort_of(solver)
         stack = Stack(rows, scaling)
         if start is not None:
@@ -176,11 +148,9 @@ class Estimator:
         found = search_laws([self], stack, effort)[0]
         if self.start or isinstance(solver, Adam):
             problem = self.problem(rows, scaling)
-            theta = (
-                self._given_start(found.best.x[:, self.positions], scaling)
-                if self.start
-                else problem.start
-            )
+            theta = problem.start
+            if self.start:
+                theta = self._given_start(found.best.x[:, self.positions], scaling)
             if isinstance(solver, Adam):
                 theta = maximize(replace(solver, finish=False), replace(problem, start=theta)).theta
             found = self.improved(stack, found, theta, effort)
@@ -200,50 +170,26 @@ class Estimator:
         x[:, self.positions] = theta
         return np.clip(x, *space.bounds)
 
-    def diagnosed(
-        self, found: Found, coordinates: LawCoordinates
-    ) -> tuple[Estimates[Spanned], np.ndarray]:
-        """The engine's diagnosis, still in the coordinates, and their expected information."""
-        space, best, verdict, at = found.space, found.best, found.verdict, self.positions
-        theta, information = best.x[:, at], verdict.information[:, at][..., at]
-        scale, (count, size) = np.einsum("fii->fi", information), theta.shape
-        nothing: Any = (np.zeros(shape) for shape in ((count, 0), (count, 0), (count, 0, size)))
-        parts: Any = (
-            -found.lowest,
-            -best.gradient[:, at],
-            information,
-            best.loss,
-            scale,
-            Eliminated(*nothing),
-        )
-        quadratic, steps = Quadratic(*parts), best.steps.astype(np.int32)
-        first = information, np.ones_like(scale)
-        solution = Solution(
-            theta, verdict.step[:, at], quadratic, *first, np.ones(count, bool), verdict.stop, steps
-        )
-        sides = space.sides(best.x)[:, at]
+    def diagnosed(self, found: Found, coordinates: LawCoordinates) -> Diagnosis:
+        space, at = found.space, self.positions
+        solution, sides = _as_solution(found, at), space.sides(found.best.x)[:, at]
         coordinates = coordinates._replace(support=coordinates.support._replace(sides=sides))
         # Only a covariate's effect can run to infinity: the other coordinates are bounded.
-        origin, free = theta * (np.arange(size) < self.n_own), space.inside(best.x)[:, at]
-        estimates = diagnose(
-            solution, free, origin, coordinates, lambda x, _: (x, np.eye(size)[None])
-        )
-        return estimates.on_limit(np.any(sides, axis=1)), best.curvature[:, at][..., at]
+        origin = solution.theta * (np.arange(len(at)) < self.n_own)
+        free, identity = space.inside(found.best.x)[:, at], np.eye(len(at))[None]
+        estimates = diagnose(solution, free, origin, coordinates, lambda x, _: (x, identity))
+        return estimates.on_limit(np.any(sides, axis=1)), found.best.curvature[:, at][..., at]
 
-    def by_term(self, estimates: Estimates[Spanned], curvature: np.ndarray) -> Estimates[Spanned]:
+    def by_term(self, estimates: LawEstimates, curvature: np.ndarray) -> LawEstimates:
         """What `diagnosed` gave, as terms. This compiles, so a comparison leaves it until asked."""
         theta, _, coordinates = estimates.solved
-        (values, slopes), sides = self.terms_at(theta, coordinates.scaling), estimates.support.sides
-        anchoring = self.anchoring(coordinates.scaling)
-        free = (sides == 0) & np.less(anchoring.lower, anchoring.upper)
-        slopes = np.nan_to_num(slopes, posinf=0, neginf=0)
-        limiting = limits.running_off(theta, sides, free, curvature, values, slopes, self.scales)
-        limiting = (sides != 0) | (
-            free & (limiting | self.is_unbounded(estimates.support)[:, None])
-        )
-        return estimates._replace(
-            values=values, slopes=slopes, roles=estimates.roles._replace(limiting=limiting)
-        )
+        values, slopes = self.terms_at(theta, coordinates.scaling)
+        slopes, sides = np.nan_to_num(slopes, posinf=0, neginf=0), estimates.support.sides
+        free = (sides == 0) & self.anchoring(coordinates.scaling).free
+        running = limits.running_off(theta, sides, free, curvature, values, slopes, self.scales)
+        running |= self.is_unbounded(estimates.support)[:, None]
+        roles = estimates.roles._replace(limiting=(sides != 0) | (free & running))
+        return estimates._replace(values=values, slopes=slopes, roles=roles)
 
     def is_unbounded(self, support: Spanned) -> np.ndarray:
         """Which fits end where the likelihood of records rises for ever."""
@@ -259,80 +205,60 @@ class Estimator:
             known = known._replace(loglik=-found.lowest)
         elif self.criterion != "q":
             by_row, by_point = stack.saturated
-            loglik = by_point - found.lowest
-            known = known._replace(
-                loglik=loglik, deviance=2 * (by_row - loglik), n_cells=rows.weight.sum(axis=1)
-            )
+            loglik, n_cells = by_point - found.lowest, rows.weight.sum(axis=1)
+            known = known._replace(loglik=loglik, deviance=2 * (by_row - loglik), n_cells=n_cells)
         if rows.covariates.period is None:
             return known
-        loss, df = found.lowest, stack.n_varying - roles.estimated.sum(axis=1)
+        df = stack.n_varying - roles.estimated.sum(axis=1)
         if self.criterion != "q":
-            loss = descend(
-                found.space, stack.series("q"), found.best.x, np.arange(len(df)), STAY
-            ).loss
-        q = np.where(df > 0, 2 * loss / np.maximum(df, 1), np.nan)
-        if self.criterion != "q":
-            return known._replace(q=q)
+            ends = descend(found.space, stack.series("q"), found.best.x, np.arange(len(df)), STAY)
+            return known._replace(q=q_of(2 * ends.loss, df))
+        q = q_of(2 * found.lowest, df)
         # Weights estimated from Y periods raise the variance by (Y - 3) / (Y - 5).
         periods = np.array([max(own.draws.sum(axis=0).max(), 6) for own in stack.periods])
-        return known._replace(
-            q=q, n_cells=stack.n_varying, dispersion=q * (periods - 3) / (periods - 5)
-        )
+        dispersion = q * (periods - 3) / (periods - 5)
+        return known._replace(q=q, n_cells=stack.n_varying, dispersion=dispersion)
 
-    def with_effects(
-        self, theta: np.ndarray, coefficients: np.ndarray, scaling: Scaling
-    ) -> np.ndarray:
-        """`theta`, with the coordinates that give the covariates these `coefficients`."""
+    def with_effects(self, theta: np.ndarray, effects: np.ndarray, scaling: Scaling) -> np.ndarray:
+        """`theta`, with the coordinates that make `effects` the covariates' coefficients."""
         slopes = self.terms_at(theta, scaling)[1][:, self.n_own :, self.n_own :]
-        return np.hstack([theta[:, : self.n_own], _solved(slopes, coefficients)])
+        return np.hstack([theta[:, : self.n_own], _solved(slopes, effects)])
+
+    def _map(self, method: Callable[..., Any], *arrays: Any) -> Any:
+        return map_fits(method, self.law, arrays, brief=True)
 
     def _refitted(self, stack: Stack, theta: np.ndarray, effort: Effort) -> Found:
         """The optima near `theta` or, where none is reached, those of the whole search."""
         space, series = self.space(stack.gauges), stack.series(self.criterion)
         rough = starts.best_from(space, series, [self.placed(space, theta)], effort)
-        found = starts.or_interior(
-            space, series, starts.settle(space, series, rough, effort), effort
-        )
+        found = starts.settle(space, series, rough, effort)
+        found = starts.or_interior(space, series, found, effort)
         if len(lost := np.flatnonzero(found.verdict.stop != Stop.STATIONARY)):
-            again = starts.search(
-                space.layout, [space.recipe], series.take(lost), self.fixed, effort
-            )
-            found.overwrite(lost, again[space.recipe])
+            recipe = space.recipe
+            again = starts.search(space.layout, [recipe], series.take(lost), self.fixed, effort)
+            found.overwrite(lost, again[recipe])
         return found
 
     @np.errstate(all="ignore")
     def _given_start(self, theta: np.ndarray, scaling: Scaling) -> np.ndarray:
         """The coordinates of the law at `theta`, with the terms of `start` in place of its own."""
-        slots, line, start = (
-            list(self.law.slots.values()),
-            self.terms_at(theta, scaling)[0],
-            theta.copy(),
-        )
-        for term, value in ((self.names.index(name), value) for name, value in self.start.items()):
+        line = self.terms_at(theta, scaling)[0]
+        for name, value in self.start.items():
+            term = self.names.index(name)
             line[:, term] = SCALES[self.scales[term]].to_line(np.array(value))
-        values, coefficients, centred = (
-            from_line(self.scales, line),
-            line[:, self.n_own :],
-            line.copy(),
-        )
-        coded = _solved(scaling.coding[:, 1:], coefficients)
+        values, effects = from_line(self.scales, line), line[:, self.n_own :]
+        coded, centred = _solved(scaling.coding[:, 1:], effects), line.copy()
         centred[:, self.positions.index(HEIGHT)] -= (scaling.coding[:, 0] * coded).sum(axis=1)
-        anchored = map_fits(
-            height_and_rise, self.law, (centred, scaling.gauges.anchors), brief=True
-        )
+        anchored = self._map(Parametrization.height_and_rise, centred, scaling.gauges.anchors)
+        slots, scales = self.law.slots.values(), Scales(*scaling.gauges.scales.T)
+        start = theta.copy()
         for i, slot in enumerate(slots):
-            part = {
-                other.field: values[:, j]
-                for j, other in enumerate(slots)
-                if other.part is slot.part
-            }
             if slot.position in (HEIGHT, RISE):
                 start[:, i] = anchored[:, slot.position]
-            else:
-                start[:, i] = slot.domain.coordinate(
-                    values[:, i], part, Scales(*scaling.gauges.scales.T)
-                )
-        return self.with_effects(np.where(np.isnan(start), theta, start), coefficients, scaling)
+                continue
+            part = {own.field: values[:, j] for j, own in enumerate(slots) if own.part is slot.part}
+            start[:, i] = slot.domain.coordinate(values[:, i], part, scales)
+        return self.with_effects(np.where(np.isnan(start), theta, start), effects, scaling)
 
 
 def search_laws(laws: Sequence[Estimator], stack: Stack, effort: Effort) -> list[Found]:
@@ -341,6 +267,23 @@ def search_laws(laws: Sequence[Estimator], stack: Stack, effort: Effort) -> list
     layout = first.law.layout_with(first.beside)
     found = starts.search(layout, recipes, stack.series(first.criterion), first.fixed, effort)
     return [found[recipe] for recipe in recipes]
+
+
+def q_of(squares: np.ndarray, df: np.ndarray) -> np.ndarray:
+    return np.where(df > 0, squares / np.maximum(df, 1), np.nan)
+
+
+def _as_solution(found: Found, at: list[int]) -> Solution:
+    """The coordinates `at` of the search's ends, as a solver would report them."""
+    best, verdict = found.best, found.verdict
+    theta, gradient, step = best.x[:, at], -best.gradient[:, at], verdict.step[:, at]
+    information = verdict.information[:, at][..., at]
+    scale = np.einsum("fii->fi", information)
+    empty: Any = np.zeros((len(theta), 0, len(at)))
+    nothing = Eliminated(empty[..., 0], empty[..., 0], empty)
+    quadratic = Quadratic._make([-found.lowest, gradient, information, best.loss, scale, nothing])
+    ending = np.ones(len(theta), bool), verdict.stop, best.steps.astype(np.int32)
+    return Solution(theta, step, quadratic, information, np.ones_like(scale), *ending)
 
 
 def _solved(transform: np.ndarray, coefficients: np.ndarray) -> np.ndarray:

@@ -6,7 +6,6 @@ from typing import Any, Self
 import numpy as np
 from jax import Array
 
-from jaxph import _limits
 from jaxph._columns.table import Table
 from jaxph._errors import DataError, find_term, listing
 from jaxph._formulas.design import Design
@@ -14,15 +13,14 @@ from jaxph._formulas.outcomes import FollowUp, hazard_formula
 from jaxph._hazards.form import HazardForm
 from jaxph._hazards.lifetimes import Lifetime
 from jaxph._hazards.subjects import Clock, Span, Statistic, Subjects
-from jaxph._inference import abilities
-from jaxph._inference.abilities import Figure, Nesting, QResampling
+from jaxph._inference.abilities import Figure, Nesting, Nests, Profiles, QResampling, Saves, TestsQ
 from jaxph._inference.counts import table_statistics
-from jaxph._inference.estimates import Estimates, Statistics
+from jaxph._inference.estimates import Statistics
 from jaxph._inference.fitted import Fitted
 from jaxph._inference.form import TermList, unlike
-from jaxph._limits import check_limit
+from jaxph._limits import LAW_COVARIATES, check_limit
 from jaxph._models.parametric import choices, limits, mortality
-from jaxph._models.parametric.estimation import Estimator, LawCoordinates, Spanned
+from jaxph._models.parametric.estimation import Estimator, LawCoordinates, LawEstimates, Spanned
 from jaxph._models.parametric.nesting import nesting
 from jaxph._models.parametric.parametrization import Competing, Parametrization
 from jaxph._models.parametric.profile import profile_interval
@@ -34,72 +32,52 @@ from jaxph._solvers.maximize import Solver
 from jaxph._solvers.problem import Problem
 from jaxph.laws import FAMILIES
 
+_Start = np.ndarray | None
 _KINDS = {"Surv": "records", "Counts": "counts", "LifeTable": "life_table"}
 # exp(b) is a ratio of hazards only where the cumulative hazard is L.
 _RATIO_NAMES = {FAMILIES["weibull"]: "hazard ratio", FAMILIES["logit"]: "odds ratio"}
 
 
 def parametrization(model: Any, n_covariates: int = 0) -> Parametrization:
-    recipe, survivors = (
-        choices.recipe_of(model.family, model.transform),
-        model.within == "survivors",
-    )
+    recipe = choices.recipe_of(model.family, model.transform)
+    survivors = model.within == "survivors"
     return Parametrization(recipe, bool(model.infant), bool(model.makeham), n_covariates, survivors)
 
 
 def options_of(model: Any) -> str:
     """What a title adds to the family and the transform."""
-    added = ", infant term" * model.infant + ", Makeham term" * model.makeham
-    return (
-        added
-        + ", exposure by survival" * (model.within == "survivors")
-        + ", by minimum Q" * (model.criterion == "q")
-    )
+    options = {
+        ", infant term": model.infant,
+        ", Makeham term": model.makeham,
+        ", exposure by survival": model.within == "survivors",
+        ", by minimum Q": model.criterion == "q",
+    }
+    return "".join(words for words, applies in options.items() if applies)
 
 
 def _among_survivors(life: Lifetime, span: Span) -> Array:
     return rate_times_width(life.accrued(ages_within(span.start, span.end)).sum(axis=0))
 
 
-class LawForm(
-    HazardForm[Traits, Spanned, Scaling],
-    abilities.Profiles,
-    abilities.Nests,
-    abilities.Saves,
-    abilities.TestsQ,
-):
+class LawForm(HazardForm[Traits, Spanned, Scaling], Profiles, Nests, Saves, TestsQ):
     most_per_block = 64
 
     def __init__(
         self, model: Any, design: Design, chained: float = 0.0, beside: tuple[Recipe, ...] = ()
     ) -> None:
         self.outcome, self.design, self.chained = hazard_formula(model.formula)[0], design, chained
-        self.period, self.law = model.period, parametrization(model, len(design.names) - 1)
-        check_limit(
-            self.law.n_covariates,
-            _limits.LAW_COVARIATES,
-            "Covariate columns in a law",
-            "Use fewer levels.",
-        )
+        count = len(design.names) - 1
+        check_limit(count, LAW_COVARIATES, "Covariate columns in a law", "Use fewer levels.")
+        self.period, self.law = model.period, parametrization(model, count)
         own = list(self.law.slots)
-        names = own + unlike(design.names[1:], own)
-        fixed, start = (
-            _by_term(argument, values or {}, names)
-            for argument, values in (("fixed", model.fixed), ("start", model.start))
-        )
+        names, sources = (own + unlike(each[1:], own) for each in (design.names, design.sources))
+        fixed, start = _by_term("fixed", model.fixed, names), _by_term("start", model.start, names)
         criterion = "q" if model.criterion == "q" else _KINDS[self.outcome.kind]
-        self.estimator = Estimator(self.law, design, criterion, fixed, start, beside)
-        ratio_name = (
-            "L ratio"
-            if model.infant or model.makeham
-            else _RATIO_NAMES.get(self.law.recipe.family, "L ratio")
-        )
-        columns = (
-            own + unlike(design.sources[1:], own),
-            self.estimator.scales,
-            [n not in own for n in names],
-        )
-        self.terms = TermList(names, *columns, ratio_name, n_always_shown=len(own))
+        self.estimator = Estimator(self.law, design, names, criterion, fixed, start, beside)
+        ratio_names = {} if model.infant or model.makeham else _RATIO_NAMES
+        ratio_name = ratio_names.get(self.law.recipe.family, "L ratio")
+        scales, is_ratio = self.estimator.scales, [name not in own for name in names]
+        self.terms = TermList(names, sources, scales, is_ratio, ratio_name, n_always_shown=len(own))
         family, transform = self.labels = tuple(map(choices.label, self.law.recipe))
         self.title = f"{type(model).__name__}: {model.formula}, family {family}, "
         self.title += f"transform {transform}{options_of(model)}"
@@ -112,35 +90,27 @@ class LawForm(
         return self.estimator.problem(rows, coordinates.scaling)
 
     def solve(
-        self,
-        rows: ObservedRows,
-        coordinates: LawCoordinates,
-        solver: Solver,
-        start: np.ndarray | None = None,
-    ) -> Estimates[Spanned]:
+        self, rows: ObservedRows, coordinates: LawCoordinates, solver: Solver, start: _Start = None
+    ) -> LawEstimates:
         return self.estimator.solve(rows, coordinates, solver, start)
 
-    def statistics(self, rows: ObservedRows, estimates: Estimates[Spanned]) -> Statistics:
+    def statistics(self, rows: ObservedRows, estimates: LawEstimates) -> Statistics:
         if estimates.statistics.deviance is None:
             return estimates.statistics
-        cells = table_statistics(
-            rows.weight, rows.outcome.events, self.expected_events(rows, estimates), 0.0
-        )
+        expected = self.expected_events(rows, estimates)
+        cells = table_statistics(rows.weight, rows.outcome.events, expected, 0.0)
         return estimates.statistics._replace(pearson=cells.pearson, tests_fit=cells.tests_fit)
 
-    def expected_events(self, rows: ObservedRows, estimates: Estimates[Spanned]) -> np.ndarray:
+    def expected_events(self, rows: ObservedRows, estimates: LawEstimates) -> np.ndarray:
         increment = self.estimator.increments(rows, estimates.values)
         share = increment if rows.outcome.at_risk is None else -np.expm1(-increment)
         return (events_and_sizes(rows.outcome)[1] * share)[:, None]
 
-    def notes(self, estimates: Estimates[Spanned], unbounded: Sequence[str]) -> list[str]:
+    def notes(self, estimates: LawEstimates, unbounded: Sequence[str]) -> list[str]:
         support, late = estimates.support, Clock(*estimates.support.ages[0]).late_note
-        running = np.array(self.terms.names)[
-            estimates.roles.limiting[0] & (support.sides[0] == 0)
-        ].tolist()
-        notes = limits.notes(
-            self.law, support.sides[0], self.estimator.is_unbounded(support)[0], running
-        )
+        sides, names = support.sides[0], np.array(self.terms.names)
+        running = names[estimates.roles.limiting[0] & (sides == 0)].tolist()
+        notes = limits.notes(self.law, sides, self.estimator.is_unbounded(support)[0], running)
         if not set(unbounded) <= set(self.law.slots):
             notes += super().notes(estimates, unbounded)
         elif unbounded:
@@ -150,13 +120,12 @@ class LawForm(
             )
         return notes + ([late] if late and not self.outcome.is_table else [])
 
-    def covariates(self, table: Table, estimates: Estimates[Spanned]) -> Traits:
+    def covariates(self, table: Table, estimates: LawEstimates) -> Traits:
         return Traits(self.design.matrix(table, estimates.support.levels[0])[1:])
 
-    def subjects(self, covariates: Traits, estimates: Estimates[Spanned]) -> Subjects:
-        return Subjects(
-            Competing((self.law,)), (covariates.x.T,), None, Clock(*estimates.support.ages[0])
-        )
+    def subjects(self, covariates: Traits, estimates: LawEstimates) -> Subjects:
+        clock = Clock(*estimates.support.ages[0])
+        return Subjects(Competing((self.law,)), (covariates.x.T,), None, clock)
 
     def rate_times_width(self) -> Statistic:
         return _among_survivors if self.law.survivors else super().rate_times_width()
@@ -186,22 +155,17 @@ class LawForm(
         return ["mortality"] * observed + super().figure_kinds(fitted, for_new_rows)
 
     def figure(self, fitted: Fitted, kind: str, new: Any) -> Figure:
-        return (
-            mortality.figure({"": fitted})
-            if kind == "mortality"
-            else super().figure(fitted, kind, new)
-        )
+        if kind == "mortality":
+            return mortality.figure({"": fitted})
+        return super().figure(fitted, kind, new)
 
     def state(self, fitted: Fitted) -> dict[str, Any]:
         return {"design": self.design.state(), "chained": self.chained}
 
     @classmethod
     def restored(cls, model: Any, state: dict[str, Any]) -> Self:
-        return cls(
-            model,
-            Design.from_state(hazard_formula(model.formula)[1], state["design"]),
-            float(state["chained"]),
-        )
+        design = Design.from_state(hazard_formula(model.formula)[1], state["design"])
+        return cls(model, design, float(state["chained"]))
 
     def blank_support(self) -> Spanned:
         return Spanned.of(np.zeros((1, self.design.n_levels), dtype=bool), len(self.terms))
@@ -216,9 +180,9 @@ def check_ages(table: Table, spans: FollowUp) -> None:
     table.refuse(spans.start < 0, "A time is negative", "A law starts at time 0: move the origin.")
 
 
-def _by_term(argument: str, values: dict[str, float], names: list[str]) -> dict[str, float]:
+def _by_term(argument: str, values: dict[str, float] | None, names: list[str]) -> dict[str, float]:
     """`values` by the terms' own spelling."""
     try:
-        return {find_term(name, names): value for name, value in values.items()}
+        return {find_term(name, names): value for name, value in (values or {}).items()}
     except DataError as error:
         raise DataError(f"{argument} names what is not a term of this model. {error}") from error

@@ -46,9 +46,8 @@ def running_off(
 
 def reached(law: Parametrization, sides: np.ndarray) -> str:
     """One fit's limits in a few words: "H -> infinity, rho2 -> 0"."""
-    return ", ".join(
-        _limit(*pair, side) for pair, side in zip(law.slots.items(), sides, strict=False) if side
-    )
+    pairs = zip(law.slots.items(), sides, strict=False)
+    return ", ".join(_limit(name, slot, side) for (name, slot), side in pairs if side)
 
 
 def notes(
@@ -59,21 +58,22 @@ def notes(
     for (name, slot), side in zip(law.slots.items(), sides, strict=False):
         if not side:
             continue
-        value, text = (
-            slot.domain.limits[int(side > 0)],
-            f"The optimum lies on a limit, {_limit(name, slot, side)}",
-        )
+        value = slot.domain.limits[int(side > 0)]
+        text = f"The optimum lies on a limit, {_limit(name, slot, side)}"
         if simpler := [part for part, at in slot.part.contains.items() if at == {name: value}]:
             noun = "family" if slot.part is law.recipe.family else "transform"
             text += f", which is {noun} {label(simpler[0])!r}"
         exact = side < 0 and slot.domain.bounds[0] == 0
         stand_in = "" if exact else " The values shown stand for it, and give the fitted curve."
         texts.append(f"{text}.{stand_in} Standard errors take the limit as known.")
-    lost = (
-        "These run off with the limit, so have no standard error or p-value: "
-        f"{listing(running, 10)}. To test one, use anova on fits with and without it."
-    )
-    return texts + ([UNBOUNDED] if unbounded else [lost] * bool(running))
+    if unbounded:
+        texts.append(UNBOUNDED)
+    elif running:
+        texts.append(
+            "These run off with the limit, so have no standard error or p-value: "
+            f"{listing(running, 10)}. To test one, use anova on fits with and without it."
+        )
+    return texts
 
 
 def _limit(name: str, slot: Slot, side: int) -> str:

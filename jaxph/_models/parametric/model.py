@@ -1,31 +1,53 @@
-"""The model of a law of mortality."""
+"""The model of a law of mortality, and how it reads its rows."""
 
 from collections.abc import Mapping
 from dataclasses import KW_ONLY, dataclass, field
 
+import numpy as np
+import pandas as pd
+
+from jaxph._columns.levels import find_levels
 from jaxph._columns.table import Table
 from jaxph._errors import DataError, check_choice
-from jaxph._formulas.outcomes import hazard_formula
-from jaxph._inference.sample import Weighting
-from jaxph._models.parametric import choices
-from jaxph._models.parametric.form import parametrization
-from jaxph._models.parametric.reading import read_law
+from jaxph._formulas.design import Design
+from jaxph._formulas.outcomes import FollowUp, Outcome, hazard_formula
+from jaxph._hazards.spells import chained_if_read
+from jaxph._inference.sample import Rows, Weighting
+from jaxph._models.parametric import choices, stack
+from jaxph._models.parametric.estimation import Spanned
+from jaxph._models.parametric.form import LawForm, check_ages, parametrization
+from jaxph._models.parametric.stack import FEWEST_PERIODS, ObservedRows, Periods, Traits
+from jaxph._records import take_rows
 from jaxph._results.model import Model, Reading
 from jaxph._solvers.adam import Adam
 from jaxph._solvers.maximize import Solver
 from jaxph.laws import Family, Transform
+
+# The relative error in a rate that is worth a note. Single years of human age stay below it.
+_BIASED = 0.01
 
 
 @dataclass(frozen=True)
 class Parametric(Model):
     """A law of mortality: a `family` applied to a `transform` L of time, times exp(x'b).
 
-    Families are "weibull", "logit", "bajen", "gamma" and "hougaard"; transforms are 1 to 9 and
-    "gompertz"; either may be your own class from `jaxph.laws`. `infant` adds a falling hazard and
-    `makeham` a constant one. `period` names the column of years, which gives the Q statistic;
-    `criterion="q"` minimises it. `fixed` holds terms at given values, and `start` adds one
-    starting point to those that the search finds for itself. `within="survivors"` lets the
-    exposure of `Counts` fall with the law's survival within each age group, which suits wide ones.
+    Args:
+        formula: `Surv`, `Counts` or `LifeTable` with one cause, and any covariates after `~`.
+        family: "weibull", "logit", "bajen", "gamma", "hougaard", or a subclass of `laws.Family`.
+        transform: 1 to 9, "gompertz", or a subclass of `laws.Transform`.
+        infant, makeham: Whether to add a falling hazard, and a constant one.
+        criterion: "likelihood", or "q" to minimise the Q statistic.
+        period: A table's column of years, which Q needs.
+        fixed: Terms held at given values, as {term: value}.
+        start: One more starting point for the search, as {term: value}.
+        within: How the exposure of `Counts` lies in an age group: "even", or "survivors" to let it
+            fall with the law's survival, which suits wide groups.
+
+    Example:
+        >>> formula = "Counts(age, age + 1, deaths, person_years)"
+        >>> gompertz = jp.Parametric(formula, transform="gompertz").fit(denmark.query("age >= 60"))
+        >>> gompertz.life_expectancy(ages=60).estimate.round(1).item()
+        19.7
     """
 
     formula: str
@@ -79,3 +101,119 @@ class Parametric(Model):
                 f"Add cluster={self.period!r}."
             )
         return read_law(self, table, weighting)
+
+
+def read_law(model: Parametric, table: Table, weighting: Weighting) -> Reading:
+    """What a `Parametric` model makes of its data."""
+    (outcome, terms), period = hazard_formula(model.formula), model.period
+    columns = [*outcome.needs, *terms.needs, *([] if period is None else [period])]
+    weights = weighting.read(table, columns)
+    weights, spans = table.compact((weights, _read_outcome(outcome, table)))
+    table.refuse_groups(table.total(spans.events[0]) == 0, "There are no events to fit a law to.")
+    given = {**(model.fixed or {}), **(model.start or {})}
+    for name, slot in parametrization(model).slots.items():
+        if slot.domain.is_horizon and name in given:
+            problem = f"Nobody outlives {name} = {given[name]:g}, but ages reach it"
+            table.refuse(spans.end >= given[name], problem, f"Raise {name}, or remove them.")
+    weights, spans = table.compact((weights, spans))
+    design, x, seen = Design.learn(terms, table)
+    form = LawForm(model, design, chained_if_read(outcome, terms.columns, spans))
+    rows = Rows(*weights, spans, Traits(x[1:]))
+    if outcome.kind == "Counts" and model.within == "even":
+        _note_wide_groups(table, rows)
+    if period is not None:
+        rows = rows._replace(covariates=_read_periods(table, rows, period))
+        n_effects = design.present(seen)[:, 1:].sum(axis=1)
+        n_params = len(form.law.slots) + n_effects - len(form.estimator.fixed)
+        _count_varying(table, rows, n_params * (model.criterion == "q"))
+    return Reading(form, rows, Spanned.of(seen, len(form.terms)))
+
+
+def _read_outcome(outcome: Outcome, table: Table) -> FollowUp:
+    """The checked outcome, less the rows that say nothing about a law."""
+    spans = outcome.read(table)
+    start, end, events = spans.start, spans.end, spans.events[0]
+    check_ages(table, spans)
+    if outcome.is_table:
+        table.leave_out(np.isinf(end), "whose age group is open, which a law cannot place")
+    else:
+        table.refuse(
+            (end == 0) & (events > 0),
+            f"There is an event at time 0 of {outcome.arguments['exit'].text!r}",
+            "A law's hazard there is 0 or infinite. Give them a small time, such as half a unit.",
+        )
+        table.leave_out((end == start) & (events == 0), "with no follow-up and no event")
+        table.note(end == start, "Kept the event in {} whose exit equals the entry.")
+    return spans
+
+
+def _note_wide_groups(table: Table, rows: ObservedRows) -> None:
+    """Note the age groups in which the hazard rises while the exposure falls, enough to matter.
+
+    To take exposure as even errs by about (rise in log hazard) x (fall in log exposure) / 12.
+    """
+    amounts = rows.weight * np.array(stack.events_and_sizes(rows.outcome))
+    keys = [table.row_groups, rows.outcome.start, rows.outcome.end]
+    cells = pd.DataFrame(amounts.T, columns=["events", "size"]).groupby(keys, sort=False).sum()
+    cells = cells[cells["events"] > 0]
+    group, start, end = (cells.index.get_level_values(i).to_numpy() for i in range(3))
+    events, size = cells.to_numpy().T
+
+    def mean(values: np.ndarray, weight: np.ndarray) -> np.ndarray:
+        return (np.bincount(group, weight * values) / np.bincount(group, weight))[group]
+
+    with np.errstate(all="ignore"):
+        # Slopes are taken where it matters: at the ages with many deaths and a high hazard.
+        weight, width = events * np.minimum(events / size, 4.0), end - start
+        age = start + width / 2 - mean(start + width / 2, weight)
+        spread = mean(age**2 + 1e-9 * width**2, weight)
+        logs = np.log([events / size / width, size])
+        rise, fall = (width * mean(age * (v - mean(v, weight)), weight) / spread for v in logs)
+        error = np.abs(rise * fall) / 12
+        wide = (error > _BIASED) & (mean(error, events) > _BIASED)
+    table.account.add(
+        "Exposure is taken as even within {} so wide that this biases the law. Use narrower "
+        "groups, or within='survivors' if these are deaths from all causes.",
+        (np.bincount(group, wide, table.account.n_groups), "age group"),
+    )
+
+
+def _read_periods(table: Table, rows: ObservedRows, name: str) -> Traits:
+    """The covariates with their periods."""
+    period = find_levels(table[name])[0]
+    groups = table.row_groups
+    counts = pd.Series(period).groupby(groups).nunique()
+    few = counts.reindex(range(table.account.n_groups), fill_value=0).to_numpy() < FEWEST_PERIODS
+    table.refuse_groups(
+        few,
+        f"Q needs at least {FEWEST_PERIODS} periods, and {name!r} has fewer. Add periods, "
+        "or leave period out.",
+    )
+    keys = [groups, period, rows.outcome.start, rows.outcome.end, *rows.covariates.x]
+    cells = pd.Series(rows.weight).groupby(keys)
+    table.note(
+        cells.transform("size").to_numpy() > 1,
+        f"For Q, {{}} that share an age group and a value of {name!r} were pooled. To keep sexes "
+        "or causes apart, fit by them.",
+    )
+    return Traits(rows.covariates.x, period.astype(np.int32), cells.transform("sum").to_numpy())
+
+
+def _count_varying(table: Table, rows: ObservedRows, n_params: np.ndarray) -> None:
+    """Note the age groups that Q leaves out, and refuse data that leave no more than `n_params`."""
+    groups = table.row_groups
+    used, unused = np.zeros((2, table.account.n_groups))
+    for group, members in pd.Series(groups).groupby(groups).indices.items():
+        own = take_rows(rows, members)
+        periods = Periods.of(own, stack.place(own))
+        used[group] = np.count_nonzero(periods.moments()[1])
+        unused[group] = periods.draws.any(axis=0).sum() - used[group]
+    table.account.add(
+        f"Q leaves out {{}} with the same value in every period, or fewer than {FEWEST_PERIODS}.",
+        (unused, "age group"),
+    )
+    table.refuse_groups(
+        (used <= n_params) & (n_params > 0),
+        "Q needs more age groups that vary over the periods than the law has parameters. Use "
+        "more ages, a simpler law, or criterion='likelihood'.",
+    )

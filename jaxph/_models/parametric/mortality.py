@@ -22,18 +22,11 @@ def figure(fits: Mapping[str, Fitted]) -> Figure:
 def _rates(fitted: Fitted, name: str, apart: bool) -> pd.DataFrame:
     form, sample = fitted.able(HazardForm, "Plots"), fitted.rows_for("A plot of observed mortality")
     weight, _, spans, (_, period, _) = sample.rows
-    (events, size), expected = (
-        events_and_sizes(spans),
-        form.expected_events(sample.batch, fitted.estimates),
-    )
-    amounts = {
-        "observed": weight * events,
-        "fitted": weight * expected[0, 0],
-        "size": weight * size,
-    }
-    cells = pd.DataFrame(
-        {"start": spans.start, "end": spans.end, "period": period, "series": name, **amounts}
-    )
+    events, size = events_and_sizes(spans)
+    expected = form.expected_events(sample.batch, fitted.estimates)[0, 0]
+    amounts = {"observed": weight * events, "fitted": weight * expected, "size": weight * size}
+    cells = pd.DataFrame(amounts).assign(start=spans.start, end=spans.end, period=period)
+    cells["series"] = name
     for text, members in form.curve_groups(fitted).items() if apart else ():
         cells.loc[members, "series"] = ": ".join(filter(None, [name, text]))
 

@@ -16,7 +16,7 @@ def nesting(larger: Estimator, smaller: Estimator, x: np.ndarray, inner_x: np.nd
         return None
     if (larger.criterion, outer.survivors) != (smaller.criterion, inner.survivors):
         return None
-    if not _covariates_nest(larger, smaller, x, inner_x):
+    if not _covers(larger, smaller, x, inner_x):
         return None
     given |= {"lambda": 0.0} if outer.infant > inner.infant else {}
     given |= {"c": 0.0} if outer.makeham > inner.makeham else {}
@@ -42,10 +42,9 @@ def _route(outer: Recipe, inner: Recipe) -> dict[str, float] | None:
     return None
 
 
-def _covariates_nest(
-    larger: Estimator, smaller: Estimator, x: np.ndarray, inner: np.ndarray
-) -> bool:
-    (free, offset), (inner_free, inner_offset) = _split(larger, x), _split(smaller, inner)
+def _covers(larger: Estimator, smaller: Estimator, x: np.ndarray, inner_x: np.ndarray) -> bool:
+    """Whether the covariates of `larger` can give every predictor that those of `smaller` can."""
+    (free, offset), (inner_free, inner_offset) = _split(larger, x), _split(smaller, inner_x)
     needed = np.vstack([inner_free, inner_offset - offset])
     constant = np.ones((1, x.shape[1]))
     level = next(iter(larger.law.slots))
@@ -54,7 +53,6 @@ def _covariates_nest(
 
 def _split(estimator: Estimator, x: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """The columns whose coefficients are estimated, and the offset that the others make."""
-    values = np.array(
-        [estimator.fixed.get(term, np.nan) for term in estimator.names[estimator.n_own :]]
-    )
+    effects = estimator.names[estimator.n_own :]
+    values = np.array([estimator.fixed.get(term, np.nan) for term in effects])
     return x[np.isnan(values)], np.nan_to_num(values) @ x

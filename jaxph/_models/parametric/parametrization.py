@@ -17,6 +17,7 @@ from jaxph._models.parametric.search.survivors import ages_within, rate_times_wi
 from jaxph._solvers.kernel import Kernel
 from jaxph._solvers.shapes import Tensor
 from jaxph.laws import Family, Infant, Law, Makeham
+from jaxph.laws._parameters import Domain
 from jaxph.likelihoods.counts import poisson_kernel
 from jaxph.likelihoods.laws import parametric
 
@@ -38,6 +39,10 @@ class Anchoring(NamedTuple):
     fixed: Tensor  # NaN where free
     lower: Tensor
     upper: Tensor
+
+    @property
+    def free(self) -> np.ndarray:
+        return np.less(self.lower, self.upper)
 
 
 class LawAt(NamedTuple):
@@ -69,9 +74,8 @@ class Parametrization:
 
     def layout_with(self, others: tuple[Recipe, ...]) -> Layout:
         """The layout in which this law is searched, alone or as one of `others`."""
-        return _layout(
-            others or (self.recipe,), self.infant, self.makeham, self.n_covariates, self.survivors
-        )
+        options = self.infant, self.makeham, self.n_covariates, self.survivors
+        return _layout(others or (self.recipe,), *options)
 
     @cached_property
     def layout(self) -> Layout:
@@ -86,22 +90,13 @@ class Parametrization:
     @property
     def scales(self) -> list[str]:
         """The scale of each of these."""
-        return [
-            "logit"
-            if d.limits == (0, 1)
-            else "log"
-            if d.limits[0] == 0 or d.is_horizon
-            else "identity"
-            for *_, d in self.slots.values()
-        ]
+        return [_scale_of(slot.domain) for slot in self.slots.values()]
 
     def law_at(self, terms: Tensor, x: Tensor) -> LawAt:
         """The law with these terms, on their scales, at the covariates `x` (column, ...)."""
-        pairs = enumerate(zip(self.slots.values(), self.scales, strict=True))
-        own = [
-            terms[i] if slot.domain.role == "factor" else _FROM_LINE[on](terms[i])
-            for i, (slot, on) in pairs
-        ]
+        domains = [slot.domain for slot in self.slots.values()]
+        scales = ["identity" if d.role == "factor" else _scale_of(d) for d in domains]
+        own = [_FROM_LINE[on](terms[i]) for i, on in enumerate(scales)]
         law, log_ratio = self._built(own)
         return LawAt(law, log_ratio + jnp.tensordot(terms[len(own) :], x, 1))
 
@@ -114,12 +109,12 @@ class Parametrization:
     def terms(self, theta: Array, anchoring: Anchoring) -> Array:
         """The terms on their scales."""
         natural, coefficients = self._natural(theta, anchoring)
-        own = [
-            natural[i] + coefficients[0]
-            if slot.domain.role in ("intercept", "factor")
-            else _TO_LINE[on](natural[i])
-            for i, (slot, on) in enumerate(zip(self.slots.values(), self.scales, strict=True))
-        ]
+        own = []
+        for i, slot in enumerate(self.slots.values()):
+            if slot.domain.role in ("intercept", "factor"):
+                own.append(natural[i] + coefficients[0])
+            else:
+                own.append(_TO_LINE[_scale_of(slot.domain)](natural[i]))
         return jnp.concatenate([jnp.stack(own), coefficients[1:]])
 
     def rate_times_width(self, at: LawAt, start: Tensor, end: Tensor) -> Array:
@@ -129,6 +124,22 @@ class Parametrization:
             return jnp.where(total[:, 0] == jnp.inf, jnp.inf, rate_times_width(total))
         total = at.cumulative_hazard(jnp.stack([start, end]))
         return jnp.where(total[1] == jnp.inf, jnp.inf, total[1] - total[0])
+
+    # The next three are for `map_fits`, which passes settings that they do not need.
+
+    def terms_and_slopes(self, _: object, theta: Array, anchoring: Anchoring) -> Any:
+        return jax.jacfwd(lambda at: (self.terms(at, anchoring),) * 2, has_aux=True)(theta)[::-1]
+
+    def increments(self, _: object, rows: "LawRows", terms: Array) -> Array:
+        return self.rate_times_width(self.law_at(terms, rows.x), rows.start, rows.end)
+
+    def height_and_rise(self, _: object, terms: Array, anchors: Array) -> Array:
+        """The two coordinates that replace the intercept and the slope, at covariates of 0."""
+        at = self.law_at(terms, jnp.zeros(self.n_covariates))
+        logs = at.law.transform.log_l(anchors) + at.log_ratio
+        if self.recipe.family.inverse is not Family.inverse:
+            logs = jnp.log(at.law.family.cumulative_hazard(logs))
+        return jnp.stack([logs[1], jnp.log(logs[1] - logs[0])])
 
     def _built(self, values: Any) -> tuple[Law, Array]:
         """The law with these values by term. A factor, given as its log, becomes the log ratio."""
@@ -149,13 +160,17 @@ class Parametrization:
         placed = np.array([np.argmax(positions == i) for i in range(self.layout.size)])
         choice = Choice.of(self.layout, self.recipe)._replace(family=None, transform=None)
         frame = Frame(anchoring.scales[None], anchoring.coding[:1], anchoring.fixed[None, placed])
-        ages, nothing = (
-            jnp.asarray(anchoring.anchors)[None],
-            jnp.zeros((1, self.n_covariates, ANCHORS)),
-        )
+        ages = jnp.asarray(anchoring.anchors)[None]
+        nothing = jnp.zeros((1, self.n_covariates, ANCHORS))
         found = curve(self.layout, choice, frame, ages, nothing, theta[None, placed], hazard=False)
         natural = found.natural[0, positions]
         return natural, jnp.dot(anchoring.coding, natural[len(self.slots) :])
+
+
+def _scale_of(domain: Domain) -> str:
+    if domain.limits == (0, 1):
+        return "logit"
+    return "log" if domain.limits[0] == 0 or domain.is_horizon else "identity"
 
 
 @lru_cache(maxsize=64)
@@ -171,9 +186,8 @@ class Competing:
 
     def __call__(self, terms: Array, covariates: tuple[Array, ...], _: None) -> Smooth:
         ends = np.cumsum([len(law.slots) + law.n_covariates for law in self.laws])
-        return Smooth.of(
-            *map(Parametrization.law_at, self.laws, jnp.split(terms, ends[:-1]), covariates)
-        )
+        each = jnp.split(terms, ends[:-1])
+        return Smooth.of(*map(Parametrization.law_at, self.laws, each, covariates))
 
 
 class LawRows(NamedTuple):
@@ -197,11 +211,9 @@ class LawKernel(Kernel[LawRows, Anchoring]):
     criterion: str
 
     def loglik(self, params: Array, rows: LawRows, shared: Anchoring) -> Array:
-        theta = jnp.where(
-            params < shared.lower,
-            shared.lower,
-            jnp.where(params > shared.upper, shared.upper, params),
-        )
+        # Not `clip`, which would halve the derivative on a bound.
+        theta = jnp.where(params > shared.upper, shared.upper, params)
+        theta = jnp.where(params < shared.lower, shared.lower, theta)
         at, events = self.law.law_of(theta, shared, rows.x), jnp.asarray(rows.events)
         if self.criterion == "records":
             return parametric(at.law, rows.end, events, predictor=at.log_ratio, entry=rows.start)
@@ -211,23 +223,3 @@ class LawKernel(Kernel[LawRows, Anchoring]):
             mean, precision, pull = rows.q
             return share * pull - (share - mean) ** 2 * precision / 2
         return poisson_kernel(jnp.log(jnp.maximum(share * jnp.asarray(rows.size), 1e-300)), events)
-
-
-# The functions below are for `map_fits`.
-
-
-def terms_and_slopes(law: Parametrization, _: object, theta: Array, anchoring: Anchoring) -> Any:
-    return jax.jacfwd(lambda at: (law.terms(at, anchoring),) * 2, has_aux=True)(theta)[::-1]
-
-
-def increments(law: Parametrization, _: object, rows: LawRows, terms: Array) -> Array:
-    return law.rate_times_width(law.law_at(terms, rows.x), rows.start, rows.end)
-
-
-def height_and_rise(law: Parametrization, _: object, terms: Array, anchors: Array) -> Array:
-    """The two coordinates that replace the intercept and the slope, at covariates of 0."""
-    at = law.law_at(terms, jnp.zeros(law.n_covariates))
-    logs = at.law.transform.log_l(anchors) + at.log_ratio
-    if law.recipe.family.inverse is not Family.inverse:
-        logs = jnp.log(at.law.family.cumulative_hazard(logs))
-    return jnp.stack([logs[1], jnp.log(logs[1] - logs[0])])

@@ -26,38 +26,31 @@ def profile_interval(
 
     name, estimates, scale = estimator.names[term], fitted.estimates, SCALES[estimator.scales[term]]
     if estimator.criterion == "q":
-        raise DataError(
-            "Q is not a likelihood, so it has no profile. Use summary() or bootstrap()."
-        )
+        remedy = "Use summary() or bootstrap()."
+        raise DataError(f"Q is not a likelihood, so it has no profile. {remedy}")
     check_estimated(fitted, term)
-    rows, effort, reach = (
-        fitted.rows_for("A profile").batch,
-        effort_of(fitted.solver),
-        critical_value(level),
-    )
+    rows = fitted.rows_for("A profile").batch
+    effort, reach = effort_of(fitted.solver), critical_value(level)
     slots, line = list(estimator.law.slots.values()), estimates.values
 
     @cache
     def excess(at: float) -> float:
-        held = replace(
-            estimator, fixed={**estimator.fixed, name: float(scale.from_line(np.array(at)))}
-        )
-        stack = Stack(rows, scaling := held.coordinates(rows, estimates.support).scaling)
+        value = float(scale.from_line(np.array(at)))
+        held = replace(estimator, fixed={**estimator.fixed, name: value})
+        scaling = held.coordinates(rows, estimates.support).scaling
+        stack = Stack(rows, scaling)
         near = held.with_effects(estimates.solved.theta, line[:, len(slots) :], scaling)
         found = held.improved(stack, search_laws([held], stack, effort)[0], near, effort)
         rise = np.nan_to_num(found.lowest[0] + estimates.solved.value[0], nan=1e6, posinf=1e6)
         return float(np.sqrt(2 * np.clip(rise, 0, 1e6)) - reach)
 
     centre = float(np.nan_to_num(line[0, term], neginf=-_NEAR_LIMIT, posinf=_NEAR_LIMIT))
-    error = fitted.reported.errors[0, term]
-    unit = (
-        error
-        if error > 0
-        else np.linalg.norm(estimates.slopes[0, term] * ~estimates.roles.limiting[0, term]) or 1.0
-    )
-    linear = estimator.scales[term] == "identity"
-    if linear and not error > 0:  # A term that runs off may be of any size.
-        unit = max(unit, abs(centre) / 8)
+    unit, linear = fitted.reported.errors[0, term], estimator.scales[term] == "identity"
+    if not unit > 0:
+        slopes = estimates.slopes[0, term] * ~estimates.roles.limiting[0, term]
+        unit = np.linalg.norm(slopes) or 1.0
+        if linear:  # A term that runs off may be of any size.
+            unit = max(unit, abs(centre) / 8)
     furthest = unit * 2.0**_MOST_DOUBLINGS if linear else _FURTHEST
     is_horizon = term < len(slots) and slots[term].domain.is_horizon
     floor = np.log(estimates.support.ages[0, 1]) + 1e-9 if is_horizon else -np.inf

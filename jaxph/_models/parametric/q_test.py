@@ -1,13 +1,12 @@
 """Bootstrap tests of a law's Q statistic."""
 
 from collections.abc import Callable
-from concurrent.futures import Executor
 from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
+from numpy.random import Generator
 
-from jaxph import _limits
 from jaxph._errors import (
     ConvergenceError,
     DataError,
@@ -19,14 +18,13 @@ from jaxph._errors import (
 from jaxph._inference.abilities import QResampling
 from jaxph._inference.estimates import FAILURES
 from jaxph._inference.fitted import Fitted
-from jaxph._limits import check_limit
-from jaxph._models.parametric.estimation import Estimator
-from jaxph._models.parametric.periods import Periods
+from jaxph._limits import REPLICATES, check_limit
+from jaxph._models.parametric.estimation import Estimator, q_of
 from jaxph._models.parametric.search.descent import descend
 from jaxph._models.parametric.search.scoring import SETTLED, Effort
 from jaxph._models.parametric.search.series import Series
 from jaxph._models.parametric.search.space import Space
-from jaxph._models.parametric.stack import Stack
+from jaxph._models.parametric.stack import Moments, Periods, Stack
 from jaxph._report.document import Document
 from jaxph._results.front import Displayed
 from jaxph._solvers.blocks import run_blocks
@@ -39,15 +37,20 @@ REFIT = Effort(tolerance=1e-7, max_steps=1000, damping=1e-4)
 _TIE = 1e-6
 
 # (periods, centre, generator, whether whole periods are drawn) -> a block of resamples
-Scheme = Callable[[Periods, np.ndarray, np.random.Generator, bool], Periods]
+Scheme = Callable[[Periods, np.ndarray, Generator, bool], Periods]
 
 
 @dataclass(frozen=True, repr=False, eq=False)
 class QTest(Displayed):
-    """A test of a law. It is rejected where `statistic` exceeds `bound`.
+    """A test of a law, from `Fit.q_test`. The law is rejected where `statistic` exceeds `bound`.
 
-    `replicates` has each resample's Q, and NaN for the `failed` ones, which count in neither
-    `bound` nor `p_value`.
+    `statistic` is the law's least Q, and `replicates` has that of each resample. The `failed` ones
+    are NaN, and count in neither `bound` nor `p_value`. `notes` are what the reader should know.
+
+    Example:
+        >>> test = law.q_test(99, seed=1)
+        >>> len(test.replicates), test.failed
+        (99, 0)
     """
 
     statistic: float
@@ -61,7 +64,17 @@ class QTest(Displayed):
     _level: float
 
     def plot(self, ax: Any = None) -> Any:
-        """The replicates, with the bound and the statistic marked; returns the axes."""
+        """Draw the replicates, with the bound and the statistic marked.
+
+        Args:
+            ax: The Matplotlib axes to draw on; new ones by default.
+
+        Returns:
+            The axes.
+
+        Example:
+            >>> ax = law.q_test(99, seed=1).plot()
+        """
         from jaxph._report.plots.laws import null_distribution
 
         return null_distribution(self.replicates, self.statistic, self.bound, self._level, ax)
@@ -72,32 +85,28 @@ class QTest(Displayed):
         return Document(self._title, [self._method], statistics=statistics, notes=self.notes)
 
 
-def with_replacement(
-    periods: Periods, centre: np.ndarray, generator: np.random.Generator, whole: bool
-) -> Periods:
+def with_replacement(periods: Periods, centre: np.ndarray, rng: Generator, whole: bool) -> Periods:
     """Draw each age group's periods with replacement, moved so that their mean is `centre`."""
     values, present = periods.probability + (centre - periods.moments()[0]), periods.draws > 0
     n_periods, n_points = values.shape
     if whole:
-        picks = generator.integers(n_periods, size=(_BLOCK, n_periods))
+        picks = rng.integers(n_periods, size=(_BLOCK, n_periods))
         return Periods(values[picks], periods.draws[picks])
     counts = present.sum(axis=0)
     packed = np.take_along_axis(values, np.argsort(~present, axis=0, kind="stable"), axis=0)
-    picks = (generator.random((_BLOCK, n_periods, n_points)) * counts).astype(np.intp)
+    picks = (rng.random((_BLOCK, n_periods, n_points)) * counts).astype(np.intp)
     real = (np.arange(n_periods)[:, None] < counts).astype(np.float64)
     return Periods(packed[picks, np.arange(n_points)], real)
 
 
-def reflected(
-    periods: Periods, centre: np.ndarray, generator: np.random.Generator, whole: bool
-) -> Periods:
+def reflected(periods: Periods, centre: np.ndarray, rng: Generator, whole: bool) -> Periods:
     """Keep or reverse, at random, each value's departure from `centre`: a wild bootstrap.
 
     A few periods drawn with replacement often have a tiny variance, so that Q comes out far too
     large and a test built on it almost never rejects. Reflection has no such bias.
     """
     n_periods, n_points = periods.probability.shape
-    kept = generator.integers(2, size=(_BLOCK, n_periods, 1 if whole else n_points), dtype=bool)
+    kept = rng.integers(2, size=(_BLOCK, n_periods, 1 if whole else n_points), dtype=bool)
     values = np.where(kept, periods.probability, 2 * centre - periods.probability)
     return Periods(values, periods.draws)
 
@@ -113,27 +122,22 @@ class Null:
     series: Series
     start: np.ndarray | None  # None where resamples are not fitted
 
-    def resamples(
-        self, scheme: Scheme, whole: bool, seed: int, block: int
-    ) -> tuple[np.ndarray, ...]:
+    def resamples(self, scheme: Scheme, whole: bool, seed: int, block: int) -> Moments:
         """The means and weights (replicate, point) of one block."""
         drawn = scheme(self.periods, self.centre, np.random.default_rng([seed, block]), whole)
         mean, weight = drawn.moments()
         return mean, weight * (self.periods.moments()[1] > 0)
 
-    def replicates(
-        self, scheme: Scheme, whole: bool, seed: int, block: int, count: int
-    ) -> np.ndarray:
-        """Q in the first `count` resamples of one block; NaN where there is none."""
-        mean, weight = (part[:count] for part in self.resamples(scheme, whole, seed, block))
+    def replicates(self, scheme: Scheme, whole: bool, seed: int, block: int, n: int) -> np.ndarray:
+        """Q in the first `n` resamples of one block; NaN where there is none."""
+        mean, weight = (part[:n] for part in self.resamples(scheme, whole, seed, block))
         if self.start is None:
             squares = (weight * (mean - self.centre) ** 2).sum(axis=1)
         else:
-            sets, series = np.arange(count), self.series.with_data(mean, weight)
+            sets, series = np.arange(n), self.series.with_data(mean, weight)
             ends = descend(self.space.take(0 * sets), series, self.start[0 * sets], sets, REFIT)
             squares = np.where(ends.outcome == SETTLED, 2 * ends.loss, np.nan)
-        df = np.count_nonzero(weight, axis=1) - self.n_params
-        return np.where(df > 0, squares / np.maximum(df, 1), np.nan)
+        return q_of(squares, np.count_nonzero(weight, axis=1) - self.n_params)
 
 
 def null_of(estimator: Estimator, fitted: Fitted, refit: bool) -> tuple[Null, float]:
@@ -156,21 +160,6 @@ def null_of(estimator: Estimator, fitted: Fitted, refit: bool) -> tuple[Null, fl
     return null, float(-2 * value[0] / (stack.n_varying[0] - n_params))
 
 
-def replicates_of(
-    null: Null,
-    scheme: Scheme,
-    whole: bool,
-    n: int,
-    seed: int,
-    executor: Executor | None = None,
-    progress: bool | None = None,
-) -> np.ndarray:
-    """Q in `n` resamples."""
-    sizes = [min(_BLOCK, n - first) for first in range(0, n, _BLOCK)]
-    blocks = ((null, scheme, whole, seed, block, size) for block, size in enumerate(sizes))
-    return np.concatenate(run_blocks(Null.replicates, blocks, sizes, "Q test", executor, progress))
-
-
 def bound_and_p(statistic: float, replicates: np.ndarray, level: float) -> tuple[float, float]:
     """The bound that a statistic exceeds just when its p-value is 1 - `level` or less."""
     found = np.sort(replicates[~np.isnan(replicates)])
@@ -184,7 +173,7 @@ def q_test(estimator: Estimator, fitted: Fitted, how: QResampling, period: str |
     n, seed, refit, resample, wild, level, executor, progress = how
     check_count("n", n, 2)
     check_count("seed", seed, 0)
-    check_limit(n, _limits.REPLICATES, "Replicates", "Ask for fewer.")
+    check_limit(n, REPLICATES, "Replicates", "Ask for fewer.")
     check_choice("refit", refit, (True, False))
     check_choice("resample", resample, ("ages", "periods"))
     check_choice("wild", wild, (True, False))
@@ -195,7 +184,10 @@ def q_test(estimator: Estimator, fitted: Fitted, how: QResampling, period: str |
         raise DataError("The Q test compares periods. Name their column: Parametric(..., period=).")
     null, statistic = null_of(estimator, fitted, refit)
     scheme, whole = reflected if wild else with_replacement, resample == "periods"
-    replicates = replicates_of(null, scheme, whole, int(n), int(seed), executor, progress)
+    sizes = [min(_BLOCK, int(n) - first) for first in range(0, n, _BLOCK)]
+    blocks = ((null, scheme, whole, int(seed), block, size) for block, size in enumerate(sizes))
+    each = run_blocks(Null.replicates, blocks, sizes, "Q test", executor, progress)
+    replicates = np.concatenate(each)
     failed = int(np.isnan(replicates).sum())
     if failed == n:
         raise ConvergenceError("Every replicate failed. Are there too few age groups or periods?")
@@ -218,9 +210,8 @@ def q_test(estimator: Estimator, fitted: Fitted, how: QResampling, period: str |
         f"This test resamples {resample}, and ignores robust errors, clusters and the design of a "
         "survey. Where the ages of a period move together, use resample='periods'.": ignores,
     }
-    manner = ("with refitting" if refit else "by the shortcut") + ", wild" * wild
+    manner = ("with refitting" if refit else "by the shortcut") + (", wild" if wild else "")
     method = f"Q test {manner}: {counted(n, 'replicate')} by {resample[:-1]}, seed {seed}"
     kept = [note for note, applies in notes.items() if applies]
-    return QTest(
-        statistic, bound, p_value, replicates, failed, kept, fitted.form.title, method, level
-    )
+    title = fitted.form.title
+    return QTest(statistic, bound, p_value, replicates, failed, kept, title, method, level)

@@ -9,10 +9,11 @@ import numpy as np
 from jaxph._formulas.outcomes import FollowUp
 from jaxph._inference.sample import Rows
 from jaxph._inference.whiten import null_vectors, whitening
-from jaxph._models.parametric.periods import Periods
 from jaxph._models.parametric.search.points import Points, place_groups, place_records
 from jaxph._models.parametric.search.series import Gauges, Series, crude_curve
 from jaxph._records import count_fits, one_fit, unshared
+
+FEWEST_PERIODS = 4
 
 
 class Traits(NamedTuple):
@@ -33,28 +34,17 @@ class Scaling(NamedTuple):
 
 
 ObservedRows = Rows[FollowUp, Traits]
-
-
-def kind_of(outcome: FollowUp) -> str:
-    return (
-        "records"
-        if outcome.exposure is None
-        else "counts"
-        if outcome.at_risk is None
-        else "life_table"
-    )
+Moments = tuple[np.ndarray, np.ndarray]
 
 
 def events_and_sizes(outcome: FollowUp) -> tuple[np.ndarray, np.ndarray]:
     """Each row's events, and what multiplies its cumulative hazard or, in a life table, its q."""
+    events = outcome.events[..., 0, :]
     if outcome.at_risk is not None:
-        return outcome.events[..., 0, :], outcome.entrants
-    size = (
-        np.ones_like(outcome.end)
-        if outcome.exposure is None
-        else outcome.exposure / (outcome.end - outcome.start)
-    )
-    return outcome.events[..., 0, :], size
+        return events, outcome.entrants
+    if outcome.exposure is None:
+        return events, np.ones_like(outcome.end)
+    return events, outcome.exposure / (outcome.end - outcome.start)
 
 
 def place(rows: ObservedRows) -> Points:
@@ -63,12 +53,39 @@ def place(rows: ObservedRows) -> Points:
     return function(rows.outcome.start, rows.outcome.end, rows.covariates.x)
 
 
-def periods_of(rows: ObservedRows, points: Points) -> Periods:
-    """One fit's probabilities of death by period."""
-    period, pooled = rows.covariates.period, rows.covariates.pooled
-    assert period is not None and pooled is not None
-    amounts = rows.weight * np.array([*events_and_sizes(rows.outcome), 1 / pooled])
-    return Periods.of(points, period, *amounts, from_rates=rows.outcome.at_risk is None)
+class Periods(NamedTuple):
+    """The data of the Q statistic, as (period, point)."""
+
+    probability: np.ndarray  # of death, as observed
+    draws: np.ndarray  # how often it counts: 0 where there is none, else 1 unless resampled
+
+    @classmethod
+    def of(cls, rows: ObservedRows, points: Points) -> "Periods":
+        """Pool one fit's rows by age group and period."""
+        period, pooled = map(np.asarray, rows.covariates[1:])
+        _, period = np.unique(period, return_inverse=True)
+        shape = (period.max() + 1, len(points.ages))
+        cell = period * shape[1] + points.of_end
+        events, size, draws = (
+            np.bincount(cell, rows.weight * amount, shape[0] * shape[1]).reshape(shape)
+            for amount in (*events_and_sizes(rows.outcome), 1 / pooled)
+        )
+        ratio = events / np.where(size > 0, size, 1.0)
+        return cls(-np.expm1(-ratio) if rows.outcome.at_risk is None else ratio, np.round(draws, 9))
+
+    def moments(self) -> Moments:
+        """The mean over periods, and its weight in Q. Leading axes are kept.
+
+        The weight is Y / s2 times (Y - 3) / (Y - 1), so that Q is the weighted sum of squares over
+        N - n. It is 0 for a group that does not vary or has too few periods.
+        """
+        total = self.draws.sum(axis=-2)
+        mean = np.einsum("...ij,...ij->...j", self.probability, self.draws) / np.maximum(total, 1)
+        spread = self.probability - mean[..., None, :]
+        squares = np.einsum("...ij,...ij,...ij->...j", spread, spread, self.draws)
+        # Equal values leave rounding error, not zero.
+        usable = (total >= FEWEST_PERIODS) & (squares > (1e-13 * mean) ** 2)
+        return mean, np.where(usable, total * (total - 3) / np.where(usable, squares, 1.0), 0.0)
 
 
 def measured(
@@ -83,11 +100,8 @@ def measured(
     anchors, heights, last_age = map(np.array, zip(*crudes, strict=True))
     width = x.shape[1]
     searched = np.broadcast_to(present, (count, width)) & ~np.isin(np.arange(width), list(held))
-    coding, free, null = (
-        np.zeros((count, 1 + width, width)),
-        searched,
-        np.zeros((count, 1 + width, 0)),
-    )
+    free, null = searched, np.zeros((count, 1 + width, 0))
+    coding = np.zeros((count, 1 + width, width))
     if width:
         design, wanted = np.insert(x, 0, 1.0, axis=1), np.insert(searched, 0, True, axis=1)
         found = whitening(design, rows.weight, wanted)
@@ -97,9 +111,8 @@ def measured(
     for column, value in held.items():
         coding[:, 0, column] = -(x[:, column] * used).sum(axis=1) / used.sum(axis=1)
         coding[:, 1 + column, column], effects[:, column] = 1.0, value
-    return Scaling(
-        Gauges(anchors, heights, last_age, coding[:, 0], effects), coding, searched & ~free, null
-    )
+    gauges = Gauges(anchors, heights, last_age, coding[:, 0], effects)
+    return Scaling(gauges, coding, searched & ~free, null)
 
 
 class Stack:
@@ -108,28 +121,28 @@ class Stack:
     def __init__(self, rows: ObservedRows, scaling: Scaling) -> None:
         self.rows, self.fits = rows, [one_fit(rows, i) for i in range(count_fits(rows))]
         self.gauges = unshared(scaling.gauges, len(self.fits))
-        alike = (
-            count_fits((rows.outcome.start, rows.outcome.end, rows.covariates.x, scaling.coding))
-            == 1
-        )
+        placed_by = rows.outcome.start, rows.outcome.end, rows.covariates.x, scaling.coding
         # Points are found before the coding, whose rounding could tell equal rows apart.
         self.points = []
-        for i, own in enumerate(self.fits[: 1 if alike else None]):
+        for i, own in enumerate(self.fits[: count_fits(placed_by)]):
             points, coding = place(own), one_fit(scaling.coding, i)
-            self.points.append(
-                points._replace(covariates=coding[1:].T @ points.covariates + coding[0, :, None])
-            )
+            coded = coding[1:].T @ points.covariates + coding[0, :, None]
+            self.points.append(points._replace(covariates=coded))
         self.points *= len(self.fits) // len(self.points)
+        self._series: dict[str, Series] = {}
 
     def series(self, criterion: str) -> Series:
-        return self._for_q if criterion == "q" else self._for_likelihood
+        if criterion not in self._series:
+            observed = self.moments if criterion == "q" else self._totals
+            self._series[criterion] = Series.of(criterion, self.points, observed, self.gauges)
+        return self._series[criterion]
 
     @cached_property
     def periods(self) -> list[Periods]:
-        return list(map(periods_of, self.fits, self.points))
+        return list(map(Periods.of, self.fits, self.points))
 
     @cached_property
-    def moments(self) -> list[tuple[np.ndarray, np.ndarray]]:
+    def moments(self) -> list[Moments]:
         return [periods.moments() for periods in self.periods]
 
     @cached_property
@@ -151,31 +164,20 @@ class Stack:
     def q_rows(self) -> tuple[np.ndarray, ...]:
         """What gives each row its share of Q's gradient, its effect on the weights included."""
         found = []
-        for own, points, periods, (mean, weight) in zip(
-            self.fits, self.points, self.periods, self.moments, strict=True
-        ):
+        for own, points, periods in zip(self.fits, self.points, self.periods, strict=True):
+            mean, weight = periods.moments()
             total, spread = np.maximum(periods.draws.sum(axis=0), 1), periods.probability - mean
             squares = (periods.draws * spread**2).sum(axis=0)
             precision = weight * (2 / total - spread**2 / np.where(weight > 0, squares, 1.0))
             period, pooled = map(np.asarray, own.covariates[1:])
             cell = np.unique(period, return_inverse=True)[1], points.of_end
-            found.append(
-                [mean[cell[1]], precision[cell] / pooled, (weight * spread / total)[cell] / pooled]
-            )
+            pull = weight * spread / total
+            found.append([mean[points.of_end], precision[cell] / pooled, pull[cell] / pooled])
         return tuple(np.swapaxes(found, 0, 1))
 
     @cached_property
     def _totals(self) -> list[tuple[np.ndarray, np.ndarray]]:
-        pairs = zip(self.fits, self.points, strict=True)
         return [
             points.totals(*(own.weight * v for v in events_and_sizes(own.outcome)))
-            for own, points in pairs
+            for own, points in zip(self.fits, self.points, strict=True)
         ]
-
-    @cached_property
-    def _for_likelihood(self) -> Series:
-        return Series.of(kind_of(self.rows.outcome), self.points, self._totals, self.gauges)
-
-    @cached_property
-    def _for_q(self) -> Series:
-        return Series.of("q", self.points, self.moments, self.gauges)
