@@ -98,7 +98,6 @@ class Table:
         return self._columns[name]
 
     def gaps(self, need: Need) -> Gaps:
-        """Where `need` lacks a value."""
         if not isinstance(need, str):
             return need(self)
         if need not in self._gaps:

@@ -55,7 +55,6 @@ class Design:
 
     @classmethod
     def from_state(cls, terms: Terms, state: dict[str, Any]) -> "Design":
-        """The inverse of `state`."""
         blocks = [tuple((int(i), bool(reduced)) for i, reduced in b) for b in state["blocks"]]
         factors = [Factor.from_state(factor) for factor in state["factors"]]
         used = {i for block in blocks for i, _ in block}
@@ -73,7 +72,6 @@ class Design:
 
     @property
     def n_levels(self) -> int:
-        """The levels of all factors together."""
         return sum(len(factor.levels or ()) for factor in self.factors)
 
     @cached_property

@@ -104,7 +104,6 @@ class Expression:
 
     @classmethod
     def from_node(cls, node: ast.expr) -> "Expression":
-        """Check a syntax tree against the whitelist."""
         columns = tuple(dict.fromkeys(_checked_columns(node, 0)))
         return cls(ast.unparse(node), node, columns)
 

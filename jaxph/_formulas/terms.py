@@ -32,12 +32,10 @@ class Terms:
 
     @property
     def columns(self) -> tuple[str, ...]:
-        """The data columns that the terms read."""
         return tuple(dict.fromkeys(name for factor in self.factors for name in factor.columns))
 
     @property
     def needs(self) -> tuple[Need, ...]:
-        """What a row must have a value for."""
         return tuple(factor.gaps for factor in self.factors)
 
     def with_intercept(self) -> "Terms":

@@ -70,7 +70,6 @@ def cumulative_baseline(hazard: np.ndarray, timeline: Timeline, located: Located
 
 
 def first_cells(timeline: Timeline, located: Located) -> np.ndarray:
-    """The cell in which each row starts."""
     if located.entry_cell is not None:
         return located.entry_cell
     return located.exit_cell - located.exit_cell % len(timeline)

@@ -1,7 +1,7 @@
 """The product-limit estimator for one group, with Greenwood's, Aalen's or the robust variance."""
 
 from collections.abc import Sequence
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 
@@ -15,19 +15,16 @@ Columns = dict[str, Any]  # of a result
 Spans = tuple[np.ndarray, np.ndarray]  # The first and last step at which each record is at risk.
 
 
-class Request(NamedTuple):
-    """What `empirical` was asked for."""
-
-    causes: Sequence[Any] | None
-    times: np.ndarray | None
-    start: float | None
-    level: float
-    survey: bool
-
-
-def observed_curves(rows: Group, asked: Request, notes: list[str]) -> Columns:
-    """The columns of `empirical`, for rows that reach its start. Notes are added to `notes`."""
-    causes = asked.causes
+def observed_curves(
+    rows: Group,
+    causes: Sequence[Any] | None,
+    times: Any,
+    level: float,
+    notes: list[str],
+    survey: bool = False,
+    start: float | None = None,
+) -> Columns:
+    """The columns of `empirical`, for rows that reach `start`. Notes are added to `notes`."""
     is_table = rows.outcome.exposure is not None
     if is_table:
         steps, events, size = _table_steps(rows, notes)
@@ -46,7 +43,7 @@ def observed_curves(rows: Group, asked: Request, notes: list[str]) -> Columns:
     estimate = np.where((survival == 0) & (failed == failed[0]), 1.0, np.minimum(failed, 1.0))
     estimate[0], failed[0] = survival, -survival  # Only differences count, and these keep digits.
     inverse = np.divide(1, size * (1 - shares[0]), out=np.zeros(len(size)), where=shares[0] < 1)
-    if asked.survey:
+    if survey:
         variance = _robust_variance(rows, spans, failed, shares, alive / size, inverse)
         size = size**2 / _in_spans(*spans, rows.weight**2, len(size))  # Kish's effective size.
     else:
@@ -55,9 +52,9 @@ def observed_curves(rows: Group, asked: Request, notes: list[str]) -> Columns:
     columns["std_error"] = np.sqrt(np.maximum(variance, 0.0)) * (estimate % 1 > 0)
     with np.errstate(divide="ignore", over="ignore"):
         trials = np.minimum.accumulate(size / alive)  # The sample's size, if nobody is censored.
-    if asked.times is not None:
-        columns, trials = _at_times(columns, trials, rows, asked.times, asked)
-    columns |= _limits(columns, trials, asked.level)
+    if times is not None:
+        columns, trials = _at_times(columns, trials, rows, times, survey, start)
+    columns |= _limits(columns, trials, level)
     count = columns["time"].shape[1]
     return {
         "kind": np.repeat(["survival"] + ["incidence"] * (len(events) - 1), count).astype(object),
@@ -208,7 +205,12 @@ def _table_steps(rows: Group, notes: list[str]) -> tuple[Columns, np.ndarray, np
 
 
 def _at_times(
-    columns: Columns, trials: np.ndarray, rows: Group, times: np.ndarray, asked: Request
+    columns: Columns,
+    trials: np.ndarray,
+    rows: Group,
+    times: np.ndarray,
+    survey: bool,
+    start: float | None,
 ) -> tuple[Columns, np.ndarray]:
     """The curves and `trials` at `times`.
 
@@ -218,8 +220,8 @@ def _at_times(
     passed = np.searchsorted(steps, times + slack, "right")
     unknown = (times - slack > steps[-1]) & (columns["estimate"][0, -1] > 0)
     entry, weight = rows.outcome.start, rows.weight
-    if asked.start is not None:
-        unknown |= times + slack < asked.start
+    if start is not None:
+        unknown |= times + slack < start
     if "start" in columns:
         following = np.append(columns["start"][0], np.inf)[passed]
         unknown |= times - slack > following
@@ -239,8 +241,8 @@ def _at_times(
     if rows.outcome.exposure is None:  # Some may have left since the last step.
         size = found["at_risk"][0]
         with np.errstate(all="ignore"):
-            size = np.nan_to_num(size**2 / at_risk(weight**2), posinf=0) if asked.survey else size
-            begun = times - slack > (entry.min() if asked.start is None else asked.start)
+            size = np.nan_to_num(size**2 / at_risk(weight**2), posinf=0) if survey else size
+            begun = times - slack > (entry.min() if start is None else start)
             trials = np.fmin(trials, np.where(begun, size / found["estimate"][0], np.inf))
     return found, trials
 

@@ -19,7 +19,7 @@ from jaxph._inference.sample import Rows, Weighting
 from jaxph._limits import check_limit
 from jaxph._observed.breaks import checked_breaks, choose_breaks, cut_to_breaks
 from jaxph._observed.exposure import cell_totals, exposure_by_cell, locate_records
-from jaxph._observed.product_limit import Request, observed_curves
+from jaxph._observed.product_limit import observed_curves
 from jaxph._populations.strata import name_key
 from jaxph._records import take_rows
 
@@ -132,9 +132,12 @@ def empirical(
                 f"A curve has nobody at risk just after start={start:g}. It assumes no events "
                 "until its first entry."
             )
-    asked = Request(causes, chosen, start, level, weighting.is_survey)
     groups = pd.Series(stratum).groupby(stratum).indices
-    parts = [observed_curves(take_rows(rows, members), asked, notes) for members in groups.values()]
+    survey = weighting.is_survey
+    parts = [
+        observed_curves(take_rows(rows, members), causes, chosen, level, notes, survey, start)
+        for members in groups.values()
+    ]
     keys = keys.iloc[np.repeat(list(groups), [len(part["time"]) for part in parts])]
     result = {name: np.concatenate([part[name] for part in parts]) for name in parts[0]}
     return with_notes(beside_keys(keys, result), list(dict.fromkeys(notes)))

@@ -54,10 +54,6 @@ class Timeline:
         """The interval [a, b) of each time."""
         return _count_below((self.edges - self.slack)[1:-1], times)
 
-    def outside(self, times: np.ndarray) -> np.ndarray:
-        """Which times lie before the first edge or after the last."""
-        return (times < self.edges[0] - self.slack[0]) | (times > self.edges[-1] + self.slack[-1])
-
     def straddled(self, start: np.ndarray, end: np.ndarray) -> np.ndarray:
         """Which spans cross an edge."""
         return self.starting(start) < self.ending(end)
