@@ -99,17 +99,20 @@ class _Path:
     def __init__(self, fitted: Fitted, term: int, side: float) -> None:
         form, estimates, rows = fitted.form, fitted.estimates, fitted.rows_for("A profile").batch
         self.name, self.side, self._term = form.terms.names[term], side, term
-        (start, best, coordinates), self._m = estimates.solved, estimates.covariance.own.shape[1]
-        problem, direction = form.problem(rows, coordinates), coordinates.transform[:, term]
+        self._n_eliminated = estimates.covariance.own.shape[1]
+        start, best, coordinates = estimates.solved
+        problem = form.problem(rows, coordinates)
+        direction, free = coordinates.transform[:, term], problem.free
         self._best, self._centre = float(best[0]), estimates.values[0, term]
-        self._unit, free = fitted.reported.errors[0, term], problem.free
+        self._unit = fitted.reported.errors[0, term]
         if self._unit > 0 and form.unit_coordinates:
             # Others may leave their limits as this term moves, but not from so flat a start.
             start = np.where(free & (np.isinf(start) | estimates.flat.any()), problem.start, start)
         if not self._unit > 0:
             self._unit, stuck = np.linalg.norm(direction) or 1.0, (direction != 0) & np.isinf(start)
             start, free = np.where(stuck, _NEAR_LIMIT, start), free | stuck
-            self._centre = _linear(direction, start) if term >= self._m else self._centre
+            if term >= self._n_eliminated:
+                self._centre = _linear(direction, start)
         # Aliased terms are held at 0, or they would give way to the pull at no cost.
         aliased = estimates.slopes[0, estimates.roles.aliased[0]]
         aliased = aliased / np.maximum(np.linalg.norm(aliased, axis=1, keepdims=True), 1e-300)
@@ -121,13 +124,14 @@ class _Path:
         """The term's value, and the root of the rise in deviance; None if the fit fails."""
         force, stiffness = 0.0, _STIFFNESS / self._unit**2
         target, pull = self._centre + self.side * distance * self._unit, self._problem.shared
-        if self._term < self._m:
+        if self._term < self._n_eliminated:
             force, stiffness, target = self.side * distance / self._unit, 0.0, 0.0
-            pull = pull._replace(tilt=force * (np.arange(self._m) == self._term)[None])
+            pull = pull._replace(tilt=force * (np.arange(self._n_eliminated) == self._term)[None])
         pull = pull._replace(strength=np.array([[force, stiffness, target]]))
         found = maximize(Newton(), replace(self._problem, shared=pull))
         value = _linear(pull.direction, found.theta)
-        value += found.quadratic.eliminated.values[0, self._term] if self._term < self._m else 0.0
+        if self._term < self._n_eliminated:
+            value += found.quadratic.eliminated.values[0, self._term]
         if found.stop[0] != Stop.STATIONARY or not np.isfinite(value):
             return None
         added = force * value - stiffness * (value - target) ** 2 / 2

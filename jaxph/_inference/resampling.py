@@ -12,7 +12,7 @@ import numpy as np
 from jax import Array
 
 from jaxph._inference.abilities import Simulates, WrapsCode
-from jaxph._inference.estimates import Estimates, Maximum
+from jaxph._inference.estimates import Coordinates, Estimates
 from jaxph._inference.estimation import fits_per_block
 from jaxph._inference.fitted import Fitted, reported_terms
 from jaxph._inference.form import Form
@@ -31,6 +31,7 @@ _MOST_PER_BLOCK = 256
 
 # (one fit's rows, the numbers of some replicates) -> a batch of those replicates. It must pickle.
 Scheme = Callable[[Rows, np.ndarray], Rows]
+_Solving = tuple[Coordinates, Solver, np.ndarray | None]  # what `Form.solve` takes after the rows
 
 
 class Refits(NamedTuple):
@@ -122,23 +123,16 @@ def refit(
     needed[: form.terms.n_baseline] = False
     # A parent on a limit is a poor start: the likelihood is too flat there to lead back.
     warm = not fitted.estimates.flat.any() and np.isfinite(parent.theta).all()
-    blocks = ((form, rows, parent, warm, fitted.solver, needed, scheme, part) for part in parts)
+    solving = parent.coordinates, fitted.solver, parent.theta if warm else None
+    blocks = ((form, solving, needed, scheme, rows, part) for part in parts)
     sizes = [len(part) for part in parts]
     return join_fits(run_blocks(_refit_block, blocks, sizes, label, executor, progress))
 
 
 def _refit_block(
-    form: Form,
-    rows: Rows,
-    parent: Maximum,
-    warm: bool,
-    solver: Solver,
-    needed: np.ndarray,
-    scheme: Scheme,
-    replicates: np.ndarray,
+    form: Form, solving: _Solving, needed: np.ndarray, scheme: Scheme, rows: Rows, part: np.ndarray
 ) -> Refits:
-    start = parent.theta if warm else None
-    estimates = form.solve(scheme(rows, replicates), parent.coordinates, solver, start)
+    estimates = form.solve(scheme(rows, part), *solving)
     values = reported_terms(form.terms, estimates).values
     # A resample that lost a level cannot give the terms that the fit has.
     failed = estimates.failed | (np.isnan(values) & needed).any(axis=1)

@@ -113,3 +113,11 @@ def test_an_age_that_is_not_stated_and_has_no_population_is_counted_in_a_note():
             rows, events="d", exposure="n", strata="age", standard=standard
         )
     assert found["estimate"].item() == pytest.approx(0.03)
+
+
+def test_a_fit_refuses_an_empty_delta_and_a_list_of_kinds():
+    fit = jp.Poisson("deaths ~ sex", exposure="person_years").fit(jp.datasets.load("road_deaths"))
+    with pytest.raises(jp.DataError, match="empty dict"):
+        fit.delta(lambda p: {})
+    with pytest.raises(jp.DataError, match="kind must be one of"):
+        fit.bootstrap(20, seed=1, kind=["row"])
