@@ -6,7 +6,7 @@ from typing import Annotated
 
 import typer
 
-from jaxph._cli import datasets, fit, laws, predict, standardize, terminal, trend
+from jaxph._cli import model_commands, predict, rate_commands, source, terminal
 from jaxph._cli.command import add_command
 from jaxph._errors import ConvergenceError, DataError
 from jaxph._version import __version__
@@ -37,22 +37,20 @@ def _print_version(asked: bool) -> None:
         raise typer.Exit
 
 
+_VERSION = typer.Option("--version", metavar="", callback=_print_version, help="Show the version.")
+
+
 @app.callback()
-def _options(
-    version: Annotated[
-        bool,
-        typer.Option("--version", metavar="", callback=_print_version, help="Show the version."),
-    ] = False,
-) -> None:
+def _options(version: Annotated[bool, _VERSION] = False) -> None:
     """Options that come before any command."""
 
 
-app.add_typer(fit.app, name="fit")
-app.add_typer(standardize.app, name="standardize")
-add_command(app, tables=laws.TABLES, figures=laws.FIGURES)(laws.laws)
-add_command(app, figures=["rates"])(trend.trend)
+app.add_typer(model_commands.app, name="fit")
+app.add_typer(rate_commands.app, name="standardize")
+add_command(app, tables=["laws"], figures=["mortality", "heatmap"])(model_commands.laws)
+add_command(app, figures=["rates"])(rate_commands.trend)
 add_command(app, figures=["predictions"])(predict.predict)
-add_command(app)(datasets.datasets)
+add_command(app)(source.datasets)
 
 
 def run(arguments: Sequence[str]) -> int:
@@ -77,9 +75,6 @@ def run(arguments: Sequence[str]) -> int:
             return _BAD_USAGE
         if sys.flags.dev_mode:
             raise
-        terminal.tell(
-            "Error",
-            f"jaxph itself failed ({type(error).__name__}: {error}). To see where, run the "
-            "command again with PYTHONDEVMODE=1.",
-        )
+        advice = "To see where, run the command again with PYTHONDEVMODE=1."
+        terminal.tell("Error", f"jaxph itself failed ({type(error).__name__}: {error}). {advice}")
     return _BAD_INPUT

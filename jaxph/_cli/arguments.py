@@ -2,12 +2,16 @@
 
 import math
 import re
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable
+from functools import partial
 from typing import Annotated, Any
 
 import typer
 
 from jaxph._errors import DataError
+
+Text = str | None
+Texts = list[str] | None
 
 
 def option(metavar: str, text: str, panel: str | None = None) -> Any:
@@ -20,25 +24,28 @@ def switch(flag: str, text: str, panel: str | None = None) -> Any:
     return typer.Option(flag, metavar="", help=text, rich_help_panel=panel)
 
 
-Data = Annotated[
-    str, typer.Argument(metavar="DATA", help="A file, or example:NAME from 'jaxph datasets'.")
-]
-Formula = Annotated[
-    str, typer.Argument(metavar="FORMULA", help="The outcome, then ~ and the terms, in quotes.")
-]
-By = Annotated[list[str] | None, option("COLUMNS", "One result for each group.")]
+def argument(metavar: str, text: str) -> Any:
+    """A value that is known by its place."""
+    return typer.Argument(metavar=metavar, help=text)
+
+
+def flag_of(name: str) -> str:
+    """The option that a parameter stands for."""
+    return f"--{name.replace('_', '-')}"
+
+
+model_option = partial(option, panel="Model")
+Data = Annotated[str, argument("DATA", "A file, or example:NAME from 'jaxph datasets'.")]
+Formula = Annotated[str, argument("FORMULA", "The outcome, then ~ and the terms, in quotes.")]
+By = Annotated[Texts, option("COLUMNS", "One result for each group.")]
 Events = Annotated[str, option("COLUMN", "The counts of events.")]
-Exposure = Annotated[str | None, option("COLUMN", "The person-time.")]
-Trials = Annotated[str | None, option("COLUMN", "The numbers of trials.")]
-Weights = Annotated[str | None, option("COLUMN", "Frequencies: each row counts so many times.")]
+Exposure = Annotated[Text, option("COLUMN", "The person-time.")]
+Trials = Annotated[Text, option("COLUMN", "The numbers of trials.")]
+Weights = Annotated[Text, option("COLUMN", "Frequencies: each row counts so many times.")]
 Level = Annotated[float, option("SHARE", "The confidence level.")]
 Progress = Annotated[
     bool | None, switch("--progress/--no-progress", "By default, shown on a terminal only.")
 ]
-Infant = Annotated[bool, switch("--infant", "Add a falling hazard of infancy.", "Model")]
-Makeham = Annotated[bool, switch("--makeham", "Add a constant hazard.", "Model")]
-Criterion = Annotated[str, option("NAME", "likelihood, or q for minimum Q.", "Model")]
-Period = Annotated[str | None, option("COLUMN", "The years that Q compares.", "Model")]
 
 
 def items(values: Iterable[str] | None) -> list[str]:
@@ -85,7 +92,7 @@ def given(**options: Any) -> dict[str, Any]:
     return {name: value for name, value in options.items() if value is not None}
 
 
-def refuse_without(needed: str, options: Mapping[str, Any]) -> None:
+def refuse_without(needed: str, **options: Any) -> None:
     """Refuse those of `options` that were given, since they would do nothing."""
-    for flag in given(**options):
-        raise DataError(f"{flag} needs {needed}.")
+    for name in given(**options):
+        raise DataError(f"{flag_of(name)} needs {needed}.")

@@ -1,4 +1,4 @@
-"""What every command shares: groups of options, early checks, notes and output."""
+"""What every command shares: groups of options, early checks, the cache, notes and output."""
 
 import dataclasses
 import inspect
@@ -9,9 +9,7 @@ from typing import Any, get_args
 import typer
 
 from jaxph._cli import terminal
-from jaxph._cli.cache import cache_advice
-from jaxph._cli.destinations import check_destinations
-from jaxph._cli.output import Output, output_options
+from jaxph._cli.output import Output, check_destinations, output_options
 from jaxph._cli.result import Result
 from jaxph._cli.wording import in_flags
 from jaxph._errors import ConvergenceError, DataError, DataWarning
@@ -102,6 +100,30 @@ def _tell_the_rest(
         elif "missing from font" in text:
             lines.append(("Warning", "The figure's font lacks some characters of the labels."))
         else:
-            lines.append(("Warning", cache_advice(text) or text))
+            lines.append(("Warning", _cache_advice(text) or text))
     for line in dict.fromkeys(lines):
         terminal.tell(*line)
+
+
+def use_cache() -> None:
+    """Turn the cache on, or say why the command goes on without it."""
+    from jaxph._solvers.cache import enable_compilation_cache
+
+    try:
+        enable_compilation_cache()
+    except (DataError, RuntimeError) as error:  # The second means that there is no home folder.
+        advice = "XDG_CACHE_HOME sets its place."
+        terminal.tell("Note", f"Going on without the compilation cache. {error} {advice}")
+
+
+def _cache_advice(warning: str) -> str | None:
+    """One message in place of JAX's warning on each entry that it cannot read or write."""
+    if "persistent compilation cache" not in warning:
+        return None
+    import jax
+
+    folder = jax.config.values["jax_compilation_cache_dir"]
+    return (
+        f"The compilation cache {folder!r} is damaged, full or "
+        "read-only. That costs only time, and the folder is safe to delete."
+    )

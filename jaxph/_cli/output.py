@@ -1,6 +1,9 @@
-"""A result as a readable table, CSV, JSON or xlsx, as a report, and as a figure."""
+"""A result as text, CSV, JSON or xlsx, a report or a figure, in files that are checked first."""
 
+import contextlib
 import inspect
+import os
+import stat
 import sys
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
@@ -10,6 +13,7 @@ from typing import Annotated, Any
 import typer
 
 from jaxph._cli import terminal
+from jaxph._cli.arguments import Text, flag_of
 from jaxph._cli.result import Result
 from jaxph._errors import DataError, check_choice, listing
 
@@ -31,9 +35,9 @@ def output_options(tables: Sequence[str], figures: Sequence[str]) -> list[inspec
     options = []
     for name, (metavar, text) in described.items():
         if wanted.get(name, True):
-            flags = [f"--{name.replace('_', '-')}", *["-o"] * (name == "output")]
+            flags = [flag_of(name), *["-o"] * (name == "output")]
             option = typer.Option(*flags, metavar=metavar, help=text, rich_help_panel="Output")
-            kind, annotation = inspect.Parameter.KEYWORD_ONLY, Annotated[str | None, option]
+            kind, annotation = inspect.Parameter.KEYWORD_ONLY, Annotated[Text, option]
             options.append(inspect.Parameter(name, kind, default=None, annotation=annotation))
     return options
 
@@ -129,9 +133,10 @@ class Output:
         if self.plot is not None:
             if not result.figures:
                 raise DataError("This result has no figure for --plot.")
-            figure = _chosen(result.figures, self.plot_kind or next(iter(result.figures)), "figure")
+            kind = self.plot_kind or next(iter(result.figures))
+            _, draw = _chosen(result.figures, kind, "figure")
             with terminal.status("Drawing"):
-                image = as_image(figure.draw, _ending(self.plot))
+                image = as_image(draw, _ending(self.plot))
             write_atomically(self.plot, image)
 
 
@@ -148,3 +153,46 @@ def _chosen(parts: dict[str, Any], name: str, noun: str) -> Any:
 
 def _ending(path: str) -> str:
     return PurePath(path).suffix.lower().removeprefix(".")
+
+
+def check_destinations(written: Sequence[tuple[str, str]], read: Sequence[tuple[str, str]]) -> None:
+    """Refuse a file that cannot be written, is an input, or is named twice. Each has its option."""
+    for position, (option, path) in enumerate(written):
+        if problem := _obstacle(os.path.expanduser(path)):
+            raise DataError(f"Cannot write --{option} {path!r}: {problem}.")
+        if any(_same_file(path, other) for _, other in read):
+            raise DataError(f"--{option} {path!r} would overwrite the input. Choose another name.")
+        for earlier, other in written[:position]:
+            if _same_file(path, other):
+                both = f"--{earlier} and --{option} both name {path!r}"
+                raise DataError(f"{both}. Give each its own.")
+
+
+def _obstacle(path: str) -> str | None:
+    if not path or "\0" in path or path.endswith(("/", os.sep)):
+        return "it is not the name of a file"
+    try:
+        mode = os.stat(path).st_mode
+    except (FileNotFoundError, NotADirectoryError):
+        mode = None
+    except OSError as error:
+        return str(error.strerror).lower()
+    if mode is not None and stat.S_ISDIR(mode):
+        return "it is a folder. Add a file name"
+    if mode is not None and not os.access(path, os.W_OK):
+        return "it is read-only"
+    if mode is not None and not stat.S_ISREG(mode):
+        return None
+    folder = os.path.dirname(os.path.realpath(path))
+    if not os.path.isdir(folder):
+        return f"there is no folder {folder!r}. Create it, or choose another"
+    return None if os.access(folder, os.W_OK | os.X_OK) else f"the folder {folder!r} is read-only"
+
+
+def _same_file(first: str, second: str) -> bool:
+    first, second = os.path.expanduser(first), os.path.expanduser(second)
+    with contextlib.suppress(OSError, ValueError):
+        if not os.path.exists(first):
+            return os.path.realpath(first) == os.path.realpath(second)
+        return os.path.isfile(first) and os.path.samefile(first, second)
+    return False

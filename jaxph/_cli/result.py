@@ -1,27 +1,28 @@
-"""What a command found, before it is written in any form."""
+"""What a command found, and figures for any table of estimates, before either is written."""
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field, replace
-from typing import TYPE_CHECKING, Any, NamedTuple, Self
+from typing import TYPE_CHECKING, Any, Self
+
+from jaxph._limits import check_limit
+from jaxph._report.document import Document
 
 if TYPE_CHECKING:
     import pandas as pd
 
-    from jaxph._report.document import Document
+
+# A heading, and a function that draws on the axes that it is given.
+Figure = tuple[str, Callable[[Any], Any]]
 
 
-class Figure(NamedTuple):
-    """A heading, and a function that draws on the axes that it is given."""
-
-    title: str
-    draw: Callable[[Any], Any]
+_MOST_CURVES = 100
 
 
 @dataclass(frozen=True)
 class Result:
     """A `document` for readers, `tables` by fixed names for programs, and `figures` by kind."""
 
-    document: "Document"
+    document: Document
     tables: dict[str, "pd.DataFrame"]
     figures: dict[str, Figure] = field(default_factory=dict)
     save: Callable[[], None] | None = None
@@ -31,17 +32,13 @@ class Result:
         cls, name: str, table: "pd.DataFrame", title: str, facts: Sequence[str], heading: str
     ) -> Self:
         """A result that is one table. Readers are spared its empty columns of labels."""
-        from jaxph._report.document import Document
-
         labels = (name for name in ("note", "time", "cause") if name in table)
         empty = [name for name in labels if (table[name].isna() | table[name].eq("")).all()]
-        return cls(
-            Document(title, list(facts), {heading: table.drop(columns=empty)}), {name: table}
-        )
+        document = Document(title, list(facts), {heading: table.drop(columns=empty)})
+        return cls(document, {name: table})
 
     def with_figure(self, kind: str, title: str, draw: Callable[[Any], Any]) -> Self:
-        """The result with one more figure."""
-        return replace(self, figures={**self.figures, kind: Figure(title, draw)})
+        return replace(self, figures={**self.figures, kind: (title, draw)})
 
     def reworded(self, earlier: Sequence[str], reword: Callable[[str], str]) -> Self:
         """The result with `earlier` notes before its own, each once and reworded."""
@@ -60,3 +57,33 @@ class Result:
         )
         tables, figures = self.tables | other.tables, self.figures | other.figures
         return replace(self, document=document, tables=tables, figures=figures)
+
+
+def _labels(table: "pd.DataFrame", keys: list[str]) -> list[str]:
+    """Each row's values of `keys`, as one label."""
+    rows = table[keys].itertuples(index=False) if keys else [()] * len(table)
+    return [", ".join(map(str, row)) for row in rows]
+
+
+def draw_rows(table: "pd.DataFrame", keys: list[str], label: str, ratios: bool, ax: Any) -> None:
+    """A forest plot of `estimate`, `lower` and `upper`, with the rows named by `keys`."""
+    from jaxph._report.plots.canvas import plain
+    from jaxph._report.plots.estimates import forest
+
+    rows = table[["estimate", "lower", "upper"]].assign(term=_labels(table, keys))
+    # A limit of 0 has no place on the log scale of ratios.
+    ratios = ratios and not (rows["lower"] <= 0).any()
+    forest(rows, plain(label), ratios, ax)
+    if not ratios:
+        ax.ticklabel_format(axis="x", scilimits=(-2, 6))
+
+
+def draw_curves(table: "pd.DataFrame", keys: list[str], label: str, ax: Any) -> None:
+    """A curve along `time`, with its band, for each value of `keys`."""
+    from jaxph._report.plots.curves import curves
+
+    rows = table[["time", "estimate", "lower", "upper"]].assign(series=_labels(table, keys))
+    check_limit(rows["series"].nunique(), _MOST_CURVES, "Curves in a figure", "Give fewer rows.")
+    curves(rows.sort_values("time", kind="stable"), None, "time", label, ax=ax)
+    for line in ax.lines:  # Only the marked points were computed.
+        line.set(marker="o", markersize=3)

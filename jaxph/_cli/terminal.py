@@ -5,6 +5,7 @@ import sys
 from collections.abc import Iterator
 
 from jaxph._errors import DataError
+from jaxph._report.document import printable
 
 
 class PipeClosed(Exception):
@@ -32,8 +33,6 @@ def write(content: str | bytes) -> None:
 
 def tell(heading: str, message: str) -> None:
     """One line on standard error, in which no label can steer the terminal."""
-    from jaxph._report.printable import printable
-
     _to_stderr(f"{heading}: {printable(message)}\n")
 
 

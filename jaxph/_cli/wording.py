@@ -3,6 +3,8 @@
 import re
 from collections.abc import Collection
 
+from jaxph._cli.arguments import flag_of
+
 _PHRASES = {
     "solver=Newton(max_steps=1000)": "--max-steps 1000",
     "fit(data, cluster=...)": "--cluster",
@@ -40,7 +42,7 @@ def in_flags(message: str, options: Collection[str]) -> str:
 
     def reworded(piece: re.Match[str]) -> str:
         if piece["name"] in options:
-            return f"--{piece['name'].replace('_', '-')} {piece['value'] or ''}".rstrip()
+            return f"{flag_of(piece['name'])} {piece['value'] or ''}".rstrip()
         return piece["flag"] or _PHRASES.get(piece[0], piece[0])
 
     return _PIECE.sub(reworded, message)

@@ -12,10 +12,9 @@ import pyarrow as pa
 from pyarrow import csv as arrow_csv
 
 from jaxph._errors import DataError
-from jaxph._files.grid import Grid, Row
-from jaxph._files.header import ROWS_SEARCHED, commonest_width, find_header
-from jaxph._files.sizes import check_shape
-from jaxph._files.spellings import filled, is_figure, is_wordy
+from jaxph._files.cells import filled, is_figure, is_wordy
+from jaxph._files.grid import ROWS_SEARCHED, Grid, Row, commonest_width, find_header
+from jaxph._files.source import check_shape
 
 _SEPARATORS = "\t;|,"  # In order of preference: a comma is the likeliest to be part of a cell.
 _NO_SEPARATOR = "\x1f"

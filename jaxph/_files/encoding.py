@@ -28,8 +28,7 @@ def as_utf8(content: bytes, encoding: str | None, notes: list[str]) -> bytes:
     """`content` in UTF-8, with no byte-order mark and no bare carriage returns."""
     if not content.isascii() or encoding or b"\0" in content[:100]:
         content = _recode(content, _marked_encoding(content) or encoding, notes)
-    if len(_CONTROL.findall(content[:4096])) > 2:
-        raise _not_text()
+    _refuse_binary(content)
     if b"\r" in content:
         content = content.replace(b"\r\n", b"\n").replace(b"\r", b"\n")
     return content.removeprefix(codecs.BOM_UTF8).removesuffix(b"\x1a")
@@ -62,13 +61,12 @@ def _recode(content: bytes, encoding: str | None, notes: list[str]) -> bytes:
 
 
 def _from_code_page(content: bytes, first_bad: int, notes: list[str]) -> str:
-    if len(_CONTROL.findall(content[:4096])) > 2:
-        raise _not_text()
+    _refuse_binary(content)
     number = content.count(b"\n", 0, first_bad) + 1
     start = max(content.rfind(b"\n", 0, first_bad) + 1, first_bad - 20)
     piece = content[start : first_bad + 20].splitlines()[0]
-    valid = len(re.findall(r"[^\0-\x7f\ufffd]", content.decode(errors="replace")))
-    if valid >= content.decode(errors="replace").count("\ufffd"):
+    patched = content.decode(errors="replace")
+    if len(re.findall(r"[^\0-\x7f\ufffd]", patched)) >= patched.count("\ufffd"):
         raise DataError(
             f"The encoding is mixed: line {number} ({quoted(piece.decode(errors='replace'))}) "
             "is not UTF-8, while other text is. Retype it, or name the encoding of the whole "
@@ -99,5 +97,6 @@ def _likeliest_encoding(sample: bytes) -> str:
     return best.encoding if best else "cp1252"
 
 
-def _not_text() -> DataError:
-    return DataError("This is not a CSV, Excel, Parquet or Stata file, or it is damaged.")
+def _refuse_binary(content: bytes) -> None:
+    if len(_CONTROL.findall(content[:4096])) > 2:
+        raise DataError("This is not a CSV, Excel, Parquet or Stata file, or it is damaged.")

@@ -14,12 +14,10 @@ from openpyxl.cell.read_only import EMPTY_CELL
 from openpyxl.utils import range_boundaries
 
 from jaxph._errors import DataError, counted, listing, suggestion
-from jaxph._files.grid import Grid, Row
-from jaxph._files.header import ROWS_SEARCHED, find_header, name_key
+from jaxph._files.cells import is_figure
+from jaxph._files.grid import ROWS_SEARCHED, Grid, Row, find_header, name_key
 from jaxph._files.options import Options, option
-from jaxph._files.sizes import check_shape
-from jaxph._files.source import reporting_damage
-from jaxph._files.spellings import is_figure
+from jaxph._files.source import check_shape, reporting_damage
 
 _LAST_ROW = 2**20
 

@@ -1,16 +1,20 @@
-"""Text files of the Human Mortality Database."""
+"""Text files of the Human Mortality Database, alone or with deaths joined to exposures."""
 
+import os
 import re
 from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
 
+from jaxph._columns.notes import with_notes
 from jaxph._errors import DataError, counted, listing
+from jaxph._files.encoding import as_utf8
 from jaxph._files.options import quoted
+from jaxph._files.source import FilePath, format_of, naming, read_bytes, unpacked
 from jaxph._populations.ages import parse_age_label
 
-TOTAL_NOTE = "The Total column is left out, so that nobody is counted twice."
+_TOTAL_NOTE = "The Total column is left out, so that nobody is counted twice."
 
 _OPENING = re.compile(
     rb"\s*(?P<title>[^\n]*(?:Last modified|\((?:period|cohort))[^\n]*)\n\s*"
@@ -73,7 +77,7 @@ def read_hmd_text(content: bytes, title: Title, notes: list[str]) -> pd.DataFram
         ages["cohort"] = _numbers(cells.pop("Cohort"))
     if {"Female", "Male"} <= set(cells.columns):
         if "Total" in cells:
-            notes.append(TOTAL_NOTE)
+            notes.append(_TOTAL_NOTE)
         parts = [
             pd.DataFrame({**keys, "sex": sex.lower(), **ages, title.measure: _numbers(cells[sex])})
             for sex in ("Female", "Male")
@@ -81,9 +85,8 @@ def read_hmd_text(content: bytes, title: Title, notes: list[str]) -> pd.DataFram
         frame = pd.concat(parts).sort_values(time, kind="stable")
     else:
         values = {name: _numbers(cells[name]) for name in cells.columns}
-        frame = pd.DataFrame(
-            {**keys, **({"sex": title.sex} if title.sex else {}), **ages, **values}
-        )
+        of_sex = {"sex": title.sex} if title.sex else {}
+        frame = pd.DataFrame({**keys, **of_sex, **ages, **values})
     for name, count in frame.isna().sum().items():
         if count:
             notes.append(f"Read as missing in {name!r}: '.' ({counted(count, 'cell')}).")
@@ -141,3 +144,85 @@ def _check_last_year(frame: pd.DataFrame, time: str) -> None:
             f"The rows for {oldest.index[-1]} stop at age {oldest.iloc[-1]:g}, before those of "
             "other years. The file may be cut short; download it again."
         )
+
+
+def read_hmd(deaths: str | os.PathLike[str], exposures: str | os.PathLike[str]) -> pd.DataFrame:
+    r"""Join a Deaths file of the Human Mortality Database to its Exposures file.
+
+    Args:
+        deaths, exposures: The two files as downloaded. Files for different countries or
+            groupings raise `DataError`.
+
+    Returns:
+        A frame with `year, sex, age_start, age_end, deaths, exposure`, for females and males. The
+        open age group ends at infinity. Files in groups of years add an exclusive `year_end`.
+
+    Example:
+        >>> from pathlib import Path
+        >>> text = "Utopia, {} (period 1x1)\nYear Age Female Male\n2000 110+ {} {}\n"
+        >>> _ = Path("Deaths.txt").write_text(text.format("Deaths", 3, 1))
+        >>> _ = Path("Exposures.txt").write_text(text.format("Exposure to risk", 4.5, 1.5))
+        >>> jp.read_hmd("Deaths.txt", "Exposures.txt").iloc[0].to_dict()
+        {'year': 2000, 'sex': 'female', 'age_start': 110.0, 'age_end': inf, 'deaths': 3.0,
+         'exposure': 4.5}
+    """
+    notes: list[str] = []
+    first, left = _read_measure(deaths, "deaths", notes)
+    second, right = _read_measure(exposures, "exposure", notes)
+    if first.country != second.country:
+        raise DataError(
+            f"The deaths are for {first.country!r} but the exposures for {second.country!r}."
+        )
+    keys = list(left.columns.drop("deaths"))
+    if keys != list(right.columns.drop("exposure")):
+        raise _different_groups("years or cohorts")
+    if first.modified != second.modified:
+        notes.append(
+            f"The deaths were last modified on {first.modified} and the exposures on "
+            f"{second.modified}. Download both together, as revisions change past years."
+        )
+    time = keys[0]
+    common = set(left[time]) & set(right[time])
+    if not common:
+        raise DataError("The deaths and the exposures have no year in common.")
+    if lone := sorted(set(left[time]) ^ set(right[time])):
+        notes.append(f"Left out {counted(len(lone), time)} in only one file: {listing(lone)}.")
+    left, right = left[left[time].isin(common)], right[right[time].isin(common)]
+    joined = left.merge(right, on=keys)
+    if not len(joined) == len(left) == len(right):
+        raise _different_groups("ages or years")
+    if count := ((joined["deaths"] > 0) & (joined["exposure"] == 0)).sum():
+        notes.append(
+            f"There are deaths but no exposure in {counted(count, 'row')}, which no model can "
+            "fit. Leave out the oldest ages or merge them."
+        )
+    # Leaving out the total is what this function is for, and no cause for a warning.
+    return with_notes(joined, [note for note in dict.fromkeys(notes) if note != _TOTAL_NOTE])
+
+
+def _read_measure(path: FilePath, measure: str, notes: list[str]) -> tuple[Title, pd.DataFrame]:
+    content = read_bytes(path)
+    with naming(path):
+        content = unpacked(content)
+        content = as_utf8(content, None, notes) if format_of(content) == "text" else b""
+        if not (title := hmd_title(content)):
+            raise DataError(
+                "This is not a file of the Human Mortality Database as downloaded, with a title "
+                "line and then the columns Year, Age, Female, Male and Total."
+            )
+        frame = read_hmd_text(content, title, notes)
+        if title.measure != measure or measure not in frame:
+            raise DataError(
+                f"Its title says that it holds {title.measure.replace('_', ' ')}, where "
+                f"{measure} by sex should be. Give the Deaths file, then the Exposures file."
+            )
+        if frame.drop(columns=measure).duplicated().any():
+            raise DataError("Some years and ages come twice. Download the file again.")
+    return title, frame
+
+
+def _different_groups(what: str) -> DataError:
+    return DataError(
+        f"The deaths and the exposures are grouped by different {what}. "
+        "Download both in the same form, such as Deaths_1x1 and Exposures_1x1."
+    )

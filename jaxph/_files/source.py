@@ -1,4 +1,4 @@
-"""A file's bytes, unpacked, and the format that they show."""
+"""A file's bytes, unpacked within limits, and the format that they show."""
 
 import bz2
 import gzip
@@ -15,7 +15,9 @@ from pathlib import Path
 from typing import IO, Any, Literal
 
 from jaxph._errors import DataError, listing
-from jaxph._files.sizes import check_bytes
+from jaxph._limits import check_limit
+
+FilePath = str | os.PathLike[str]
 
 _COMPRESSIONS: dict[bytes, tuple[str, Any]] = {
     rb"\x1f\x8b": ("gzip", gzip.open),
@@ -35,8 +37,18 @@ _FOREIGN = {
     rb'(\xef\xbb\xbf)?\s*(\[\s*)?\{\s*"': "JSON",
 }
 
+# Sizes past which a file is refused, so that a small or damaged one cannot exhaust memory.
+BYTES = 2**31
+COLUMNS = 2**14
+CELLS = 250_000_000
+# Real tables compress 3 to 50 times, and have few cells that take no room in their file.
+EXPANSION = 200
+BYTES_ALWAYS_ALLOWED = 2**25
+CELLS_ALWAYS_ALLOWED = 20_000_000
+_REMEDY = "If the table is really so large, read it with pandas or Polars and pass the frame."
 
-def read_bytes(path: str | os.PathLike[str]) -> bytes:
+
+def read_bytes(path: FilePath) -> bytes:
     """The content of a local file or pipe."""
     if not isinstance(path, str | os.PathLike):
         raise DataError(f"Give the path of a file, not {type(path).__name__}.")
@@ -60,7 +72,7 @@ def read_bytes(path: str | os.PathLike[str]) -> bytes:
 
 
 @contextmanager
-def naming(path: str | os.PathLike[str]) -> Iterator[None]:
+def naming(path: FilePath) -> Iterator[None]:
     """Put the file's name before the message of any `DataError`."""
     try:
         yield
@@ -147,3 +159,20 @@ def _nearest_file(file: Path) -> str:
         if close := get_close_matches(file.name, os.listdir(file.parent), n=1, cutoff=0.8):
             return f" Did you mean {str(file.with_name(close[0]))!r}?"
     return ""
+
+
+def check_bytes(size: int, packed: int | None = None) -> None:
+    """Refuse `size` bytes of content, which may have been unpacked from `packed` bytes."""
+    check_limit(size, BYTES, "Bytes of data", _REMEDY)
+    if packed is not None:
+        most = max(BYTES_ALWAYS_ALLOWED, EXPANSION * packed)
+        remedy = f"Few real tables compress over {EXPANSION} times. If this one does, unpack it."
+        check_limit(size, most, "Bytes after unpacking", remedy)
+
+
+def check_shape(rows: int, columns: int, stored: int = CELLS) -> None:
+    """Refuse too large a table, or one that is vast only by its gaps: `stored` cells take room."""
+    check_limit(columns, COLUMNS, "Columns", _REMEDY)
+    check_limit(rows * columns, CELLS, "Cells", _REMEDY)
+    remedy = "Nearly all are empty. Delete what lies outside the table."
+    check_limit(rows * columns, stored + CELLS_ALWAYS_ALLOWED, "Cells", remedy)

@@ -7,18 +7,20 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from jaxph._errors import DataError, counted
-from jaxph._files.grid import Grid, byte_at, flags, name_lines
-from jaxph._files.numerals import number_readings
-from jaxph._files.options import Options, option, quoted
-from jaxph._files.spellings import (
+from jaxph._files.cells import (
     MISSING_AMONG_VALUES,
     PADDING,
     TOTALS,
+    byte_at,
     filled,
+    flags,
     is_figure,
     is_wordy,
+    number_readings,
     trimmed,
 )
+from jaxph._files.grid import Grid, name_lines
+from jaxph._files.options import Options, option, quoted
 from jaxph._populations.ages import parse_age_label
 
 _FOOTNOTE = re.compile(
@@ -29,8 +31,10 @@ _LONGEST_FOOTER = 500
 
 def keep_data_rows(grid: Grid, options: Options, notes: list[str]) -> Grid:
     """The grid less every row that is not data. A row of the wrong width is an error."""
-    grid, blank = _drop_blank(grid)
-    grid = _drop_footnotes(grid, notes)
+    blank = _rows_equal_to(grid, [])
+    blank = blank[~np.isin(grid.lines[blank], list(grid.misfits))]
+    blank_lines = grid.lines[blank]
+    grid = _drop_footnotes(grid.without(blank), notes)
     grid = _drop_repeated_headers(grid, notes)
     grid = _drop_comments(grid, notes)
     _refuse_misfits(grid)
@@ -38,7 +42,7 @@ def keep_data_rows(grid: Grid, options: Options, notes: list[str]) -> Grid:
     grid = _drop_grand_total(grid, notes)
     if not len(grid):
         raise DataError(f"There are no rows of data under the header on line {grid.header.line}.")
-    if len(inner := blank[blank < grid.lines[-1]]):
+    if len(inner := blank_lines[blank_lines < grid.lines[-1]]):
         notes.append(f"Skipped {counted(len(inner), 'blank row')} ({name_lines(inner)}).")
     return grid
 
@@ -47,21 +51,14 @@ def _rows_equal_to(grid: Grid, cells: list[str]) -> np.ndarray:
     cells = [trimmed(cell) for cell in cells] + [""] * len(grid.columns)
     # Padding starts with a space, a control character or a byte outside ASCII.
     first = byte_at(grid.columns[0], 0)
-    positions = np.flatnonzero(
-        (first <= 32) | (first >= 128) | (first == (cells[0] + " ").encode()[0])
-    )
+    padded = (first <= 32) | (first >= 128)
+    positions = np.flatnonzero(padded | (first == (cells[0] + " ").encode()[0]))
     for column, cell in zip(grid.columns, cells, strict=False):
         if not len(positions):
             break
         text = pc.utf8_trim(column.take(positions), PADDING).fill_null("")
         positions = positions[flags(pc.equal(text, cell))]
     return positions
-
-
-def _drop_blank(grid: Grid) -> tuple[Grid, np.ndarray]:
-    blank = _rows_equal_to(grid, [])
-    blank = blank[~np.isin(grid.lines[blank], list(grid.misfits))]
-    return grid.without(blank), grid.lines[blank]
 
 
 def _drop_footnotes(grid: Grid, notes: list[str]) -> Grid:
@@ -111,9 +108,8 @@ def _holds_figures(column: pa.ChunkedArray, position: int) -> bool:
 def _drop_repeated_headers(grid: Grid, notes: list[str]) -> Grid:
     repeats = _rows_equal_to(grid, grid.header.cells) if len(grid.columns) > 1 else np.arange(0)
     if len(repeats):
-        notes.append(
-            f"Skipped the header where it is repeated ({name_lines(grid.lines[repeats])})."
-        )
+        where = name_lines(grid.lines[repeats])
+        notes.append(f"Skipped the header where it is repeated ({where}).")
     return grid.without(repeats)
 
 

@@ -10,9 +10,8 @@ from jaxph._files.delimited import split_text
 from jaxph._files.encoding import as_utf8
 from jaxph._files.hmd import hmd_title, read_hmd_text
 from jaxph._files.options import Options, as_spellings
-from jaxph._files.source import format_of, naming, read_bytes, unpacked
-from jaxph._files.stata import read_stata
-from jaxph._files.stored_types import with_labels
+from jaxph._files.parquet_stata import read_parquet, read_stata, with_text
+from jaxph._files.source import FilePath, format_of, naming, read_bytes, unpacked
 from jaxph._files.stray_rows import keep_data_rows
 from jaxph._files.typed_frame import typed_frame
 from jaxph._files.wonder import is_wonder, read_wonder
@@ -44,6 +43,14 @@ def read_table(
         header: The line that has the column names, counted from 1.
         missing: More values that stand for missing, such as -99 or ["<5", "refused"].
         text: Columns to keep as they are written, such as the codes 410.1 and 410.10.
+
+    Returns:
+        A frame of numbers, dates, booleans and labels, with its rows counted from 0.
+
+    Example:
+        >>> road.to_csv("road.csv", sep=";", index=False)
+        >>> jp.read_table("road.csv")["deaths"].head(2).tolist()
+        [1054, 958]
     """
     options = Options(encoding, decimal, dates, sheet, header, *map(as_spellings, (missing, text)))
     frame = read_numbered(path, options)
@@ -51,7 +58,7 @@ def read_table(
     return frame
 
 
-def read_numbered(path: str | os.PathLike[str], options: Options) -> pd.DataFrame:
+def read_numbered(path: FilePath, options: Options) -> pd.DataFrame:
     """`read_table`, indexed by the line of a text file or a sheet, and otherwise from 1."""
     content = read_bytes(path)
     notes: list[str] = []
@@ -76,13 +83,8 @@ def _read(content: bytes, options: Options, notes: list[str]) -> pd.DataFrame:
     if kind == "text":
         return _read_text(as_utf8(content, options.encoding, notes), options, notes)
     options.refuse(f"a {kind}", "header")
-    if kind == "Stata":
-        frame = read_stata(content, options.missing, notes)
-    else:
-        from jaxph._files.parquet import read_parquet
-
-        frame = read_parquet(content, options.missing, notes)
-    return numbered(with_labels(frame, options.text))
+    read = read_stata if kind == "Stata" else read_parquet
+    return numbered(with_text(read(content, options.missing, notes), options.text))
 
 
 def _read_text(content: bytes, options: Options, notes: list[str]) -> pd.DataFrame:

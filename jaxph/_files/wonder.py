@@ -9,10 +9,10 @@ import pandas as pd
 import pyarrow.compute as pc
 
 from jaxph._errors import counted, listing
+from jaxph._files.cells import flags, trimmed
 from jaxph._files.delimited import split_text
-from jaxph._files.grid import Grid, flags
+from jaxph._files.grid import Grid
 from jaxph._files.options import Options
-from jaxph._files.spellings import trimmed
 from jaxph._files.stray_rows import keep_data_rows
 from jaxph._files.typed_frame import typed_frame
 from jaxph._populations.ages import parse_age_label
@@ -71,9 +71,8 @@ def _strip_marks(grid: Grid, notes: list[str]) -> Grid:
     columns = []
     for name, column in zip(chain(grid.header.cells, repeat("")), grid.columns, strict=False):
         if count := flags(pc.ends_with(column, " (Unreliable)")).sum():
-            notes.append(
-                f"WONDER calls {counted(count, 'value')} of {name!r} unreliable; all kept."
-            )
+            values = counted(count, "value")
+            notes.append(f"WONDER calls {values} of {name!r} unreliable; all kept.")
         columns.append(pc.replace_substring_regex(column, r"^([\d.]+)( \(Unreliable\)|%)$", r"\1"))
     return replace(grid, columns=columns)
 
@@ -93,6 +92,5 @@ def _add_age_bounds(frame: pd.DataFrame, notes: list[str]) -> None:
     frame["age_end"] = np.fmin.reduce(bounds)[:, 1]
     if (ageless := frame["age_start"].isna()).any():
         found = listing(map(repr, frame.loc[ageless, names[0]].unique()))
-        notes.append(
-            f"age_start and age_end are missing in {counted(ageless.sum(), 'row')}: {found}."
-        )
+        rows = counted(ageless.sum(), "row")
+        notes.append(f"age_start and age_end are missing in {rows}: {found}.")

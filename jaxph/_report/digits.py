@@ -30,6 +30,11 @@ def cells(table: pd.DataFrame) -> list[list[str]]:
     return [_column(values, patterns.get(j)) for j, values in enumerate(columns)]
 
 
+def is_numeric(values: pd.Series) -> bool:
+    """Whether a column is aligned on the right."""
+    return values.dtype.kind in "iuf"
+
+
 def _intervals(columns: list[pd.Series]) -> Iterator[list[int]]:
     """For each interval, the positions of its estimate, if it has one, and of its limits."""
     places = {str(values.name): j for j, values in enumerate(columns) if values.dtype.kind == "f"}

@@ -1,8 +1,10 @@
 """A result laid out for reading, whatever it is then written as."""
 
 from dataclasses import dataclass, field
+from typing import TYPE_CHECKING
 
-import pandas as pd
+if TYPE_CHECKING:  # The command line imports this file at its start.
+    import pandas as pd
 
 
 @dataclass(frozen=True)
@@ -11,7 +13,7 @@ class Document:
 
     title: str
     facts: list[str] = field(default_factory=list)
-    tables: dict[str, pd.DataFrame] = field(default_factory=dict)
+    tables: dict[str, "pd.DataFrame"] = field(default_factory=dict)
     statistics: list[str] = field(default_factory=list)
     notes: list[str] = field(default_factory=list)
 
@@ -22,13 +24,15 @@ class Document:
         return first, [note for note in self.notes if note not in first]
 
 
-def is_numeric(values: pd.Series) -> bool:
-    """Whether a column is aligned on the right."""
-    return values.dtype.kind in "iuf"
-
-
-def shortened(table: pd.DataFrame, most: int | None) -> tuple[pd.DataFrame, str]:
+def shortened(table: "pd.DataFrame", most: int | None) -> tuple["pd.DataFrame", str]:
     """The first `most` rows, and a line that counts the others."""
     if most is None or len(table) <= most:
         return table, ""
     return table.iloc[:most], f"... and {len(table) - most:,} more rows"
+
+
+def printable(text: str) -> str:
+    """`text` with control characters spelled out, so that no label can steer a terminal."""
+    if text.isprintable():
+        return text
+    return "".join(char if char.isprintable() else repr(char)[1:-1] for char in text)

@@ -8,8 +8,8 @@ from typing import Any
 
 import pandas as pd
 
-from jaxph._report.digits import cells
-from jaxph._report.document import Document, is_numeric, shortened
+from jaxph._report.digits import cells, is_numeric
+from jaxph._report.document import Document, shortened
 from jaxph._version import __version__
 
 _MOST_ROWS_ON_A_PAGE = 5_000

@@ -7,7 +7,7 @@ import math
 import re
 from collections.abc import Iterator, Mapping, Sequence
 from datetime import datetime
-from typing import Any, Literal
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -26,11 +26,7 @@ _NOT_IN_SHEET_NAME = re.compile(r"[][:*?/\\'\0-\x1f\ud800-\udfff\ufffe\uffff]")
 _USE_CSV = "Write CSV or JSON instead of xlsx."
 
 
-def render_tables(
-    tables: Mapping[str, pd.DataFrame],
-    notes: Sequence[str],
-    format: Literal["csv", "json", "xlsx"],
-) -> bytes:
+def render_tables(tables: Mapping[str, pd.DataFrame], notes: Sequence[str], format: str) -> bytes:
     """The content of a file with `tables`, by title and without their index.
 
     CSV holds the first table alone. JSON is `{"tables": {title: [row, ...]}, "notes": [...]}`,
@@ -43,17 +39,10 @@ def render_tables(
     return _json(tables, notes) if format == "json" else _xlsx(tables, notes)
 
 
-def _header(table: pd.DataFrame) -> list[str]:
-    return [str(name) for name in table.columns]
-
-
-def _rows(table: pd.DataFrame) -> Iterator[list[Value]]:
-    return ([_plain(value) for value in row] for row in table.itertuples(index=False, name=None))
-
-
-def _header_and_rows(table: pd.DataFrame) -> Iterator[Sequence[Value]]:
-    yield _header(table)
-    yield from _rows(table)
+def _header_and_rows(table: pd.DataFrame) -> Iterator[list[Value]]:
+    yield [str(name) for name in table.columns]
+    for row in table.itertuples(index=False, name=None):
+        yield [_plain(value) for value in row]
 
 
 def _plain(value: Any) -> Value:
@@ -85,15 +74,14 @@ def _csv_cell(value: Value) -> Value:
 def _json(tables: Mapping[str, pd.DataFrame], notes: Sequence[str]) -> bytes:
     records = {}
     for title, table in tables.items():
-        names = _header(table)
+        rows = _header_and_rows(table)
+        names = next(rows)
         if repeated := [name for name in names if names.count(name) > 1]:
             raise DataError(
                 f"JSON cannot hold two columns called {repeated[0]!r}. Rename the one in your "
                 "data, or write CSV or xlsx."
             )
-        records[title] = [
-            dict(zip(names, map(_json_value, row), strict=True)) for row in _rows(table)
-        ]
+        records[title] = [dict(zip(names, map(_json_value, row), strict=True)) for row in rows]
     text = json.dumps({"tables": records, "notes": list(notes)}, indent=2, allow_nan=False)
     return f"{text}\n".encode()
 

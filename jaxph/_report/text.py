@@ -5,9 +5,8 @@ import unicodedata
 
 import pandas as pd
 
-from jaxph._report.digits import cells
-from jaxph._report.document import Document, is_numeric, shortened
-from jaxph._report.printable import printable
+from jaxph._report.digits import cells, is_numeric
+from jaxph._report.document import Document, printable, shortened
 
 _NOTES = textwrap.TextWrapper(100, "Note: ", "  ", break_on_hyphens=False)
 
@@ -22,8 +21,7 @@ def as_text(document: Document, most_rows: int | None = 60) -> str:
     for title, table in document.tables.items():
         shown, rest = shortened(table, most_rows)
         blocks.append([title, *_table_lines(shown), rest])
-    blocks.append(document.statistics)
-    blocks.append(last)
+    blocks += [document.statistics, last]
     texts = ("\n".join(printable(line) for line in block if line) for block in blocks)
     return "\n\n".join(text for text in texts if text)
 

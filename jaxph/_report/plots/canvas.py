@@ -33,9 +33,7 @@ def plain(label: object) -> str:
     return text.replace("$", r"\$")
 
 
-def legend(
-    ax: Any, handles: Sequence[Any], labels: Sequence[object], outside: bool = False
-) -> None:
+def legend(ax: Any, handles: list[Any], labels: Sequence[object], outside: bool = False) -> None:
     """A legend, unless there is nothing to tell apart or too much."""
     if 1 < len(handles) <= _LONGEST_LEGEND:
         # matplotlib leaves out a label that starts with an underscore.
@@ -53,3 +51,11 @@ def plain_log_ticks(axis: Any) -> None:
     axis.set_major_locator(ticker.MaxNLocator(7) if high / low < 8 else wide)
     axis.set_major_formatter(ticker.FormatStrFormatter("%g"))
     axis.set_minor_locator(ticker.NullLocator())
+
+
+def histogram(ax: Any, values: Any, estimate: float, limits: Sequence[float]) -> list[Any]:
+    """Draw a histogram, and return the lines that mark the `estimate` and its `limits`."""
+    bins = int(min(max(len(values) ** 0.5, 5), 60))
+    ax.hist(values, bins=bins, color=style(5)["color"], edgecolor="white", linewidth=0.4)
+    lines = [ax.axvline(estimate, color="black")]
+    return lines + [ax.axvline(limit, color=style(1)["color"], linestyle="--") for limit in limits]

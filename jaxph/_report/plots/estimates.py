@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from jaxph._report.plots.canvas import axes, legend, plain, plain_log_ticks, style
+from jaxph._report.plots.canvas import axes, histogram, legend, plain, plain_log_ticks, style
 
 _MOST_TERMS = 40
 
@@ -55,12 +55,9 @@ def distribution(
     replicates: np.ndarray, estimate: float, limits: tuple[float, float], label: str, ax: Any = None
 ) -> Any:
     """A histogram of `replicates`, with the estimate and the `limits` marked."""
-    ax = axes(ax)
     finite = replicates[np.isfinite(replicates)]
-    bins = int(np.clip(np.sqrt(len(finite)), 5, 60))
-    ax.hist(finite, bins=bins, color=style(5)["color"], edgecolor="white", linewidth=0.4)
-    lines = [ax.axvline(estimate, color="black")]
-    lines += [ax.axvline(limit, color=style(1)["color"], linestyle="--") for limit in limits]
+    ax = axes(ax)
+    lines = histogram(ax, finite, estimate, limits)
     hidden = len(replicates) - len(finite)
     rest = f" ({hidden:,} not finite)" if hidden else ""
     ax.set(xlabel=plain(label), ylabel=f"replicates{rest}")

@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from jaxph._report.plots.canvas import axes, legend, plain, style
+from jaxph._report.plots.canvas import axes, histogram, legend, plain, style
 
 
 def mortality(rates: pd.DataFrame, xlabel: str, ax: Any = None) -> Any:
@@ -85,11 +85,7 @@ def null_distribution(
     found = replicates[np.isfinite(replicates)]
     # The tail can be very long, and would squeeze the rest into one bar.
     shown = found[found <= 2 * np.quantile(found, 0.95)]
-    bins = int(np.clip(np.sqrt(len(shown)), 5, 60))
-    ax.hist(shown, bins=bins, color=style(5)["color"], edgecolor="white", linewidth=0.4)
-    lines = [ax.axvline(statistic, color="black")]
-    if np.isfinite(bound):
-        lines.append(ax.axvline(bound, color=style(1)["color"], linestyle="--"))
+    lines = histogram(ax, shown, statistic, [bound] if np.isfinite(bound) else [])
     hidden = len(found) - len(shown)
     ax.set(xlabel="Q", ylabel="replicates" + f" ({hidden:,} lie further right)" * bool(hidden))
     legend(ax, lines, ["statistic", f"{level * 100:g}% bound"][: len(lines)])

@@ -23,11 +23,22 @@ _MOST_TICKS = 8
 def plot_trend(
     rates: Any, time: str, *, by: str | Sequence[str] | None = None, ax: Any = None
 ) -> Any:
-    """Draw `estimate` against `time` with a band from `lower` to `upper`, and return the axes.
+    """Draw `estimate` against `time`, with a band from `lower` to `upper`.
 
-    `rates` is a result of `rates` or of a `standardize_` function, and `by` names the columns
-    that tell its lines apart. Numbers and dates are drawn to scale, and other labels evenly, in
-    the order of the rows or of their categories. A missing estimate leaves a gap.
+    Args:
+        rates: A result of `rates` or of a `standardize_` function. A missing estimate leaves a gap.
+        time: The column along the axis. Numbers and dates are drawn to scale, and other labels
+            evenly, in the order of the rows or of their categories.
+        by: The columns that tell the lines apart.
+        ax: Matplotlib axes to draw on; by default those of a new figure.
+
+    Returns:
+        The axes.
+
+    Example:
+        >>> table = jp.rates(road, events="deaths", exposure="person_years", by=["sex", "year"])
+        >>> len(jp.plot_trend(table, "year", by="sex").lines)
+        2
     """
     names = [] if by is None else [by] if isinstance(by, str) else list(by)
     whole = as_frame(rates)

@@ -1,19 +1,17 @@
-"""`jaxph fit`: a command for each model."""
+"""`jaxph fit`, with a command for each model, and `jaxph laws`."""
 
-from dataclasses import dataclass
 from functools import partial
 from typing import Annotated, Any
 
 import typer
 
 import jaxph
-from jaxph._cli import arguments
-from jaxph._cli.arguments import Data, Exposure, Formula, Trials, given, number, option, pairs
-from jaxph._cli.command import add_command
-from jaxph._cli.fitting import Fitting
-from jaxph._cli.intervals import Intervals
-from jaxph._cli.laws import Within
+from jaxph._cli import arguments, terminal
+from jaxph._cli.arguments import Data, Exposure, Formula, Text, Texts, items, model_option
+from jaxph._cli.command import add_command, use_cache
+from jaxph._cli.fit_options import Fitting, Intervals, Law, QTest
 from jaxph._cli.result import Result
+from jaxph._cli.source import Source
 
 app = typer.Typer(
     help="""Fit a hazard model or a regression.
@@ -29,10 +27,6 @@ _CURVES = ("survival", "hazard", "incidence")
 _FIGURES = ("forest", "bootstrap")
 _PIECEWISE_TABLES = (*_TABLES, "baseline", "shifts")
 _regression = add_command(app, tables=_TABLES, figures=_FIGURES)
-
-
-def _option(metavar: str, text: str) -> Any:
-    return option(metavar, text, "Model")
 
 
 @add_command(app, tables=_PIECEWISE_TABLES, figures=(*_CURVES, "shifts", *_FIGURES))
@@ -60,13 +54,13 @@ def competing(
     intervals: Intervals,
     *,
     baseline: Annotated[
-        str, _option("NAME", "The causes' baselines: separate, proportional or equal.")
+        str, model_option("NAME", "The causes' baselines: separate, proportional or equal.")
     ] = "separate",
     effects: Annotated[
-        str, _option("NAME", "The terms' effects on the causes: separate or shared.")
+        str, model_option("NAME", "The terms' effects on the causes: separate or shared.")
     ] = "separate",
     censored: Annotated[
-        str | None, _option("LABEL", "The label for no event, if not 0 or 'censored'.")
+        Text, model_option("LABEL", "The label for no event, if not 0 or 'censored'.")
     ] = None,
     fitting: Fitting,
 ) -> Result:
@@ -81,7 +75,7 @@ def competing(
     """
 
     def with_labels(frame: Any) -> dict[str, Any]:
-        from jaxph._cli.columns import event_label
+        from jaxph._cli.frames import event_label
 
         label = None if censored is None else event_label(frame, formula, censored)
         return {**intervals.fixed_shifts(frame), "censored": label}
@@ -91,54 +85,18 @@ def competing(
     return fitting.run(data, build, with_labels)
 
 
-@dataclass(frozen=True)
-class QTest:
-    """The options of a law's bootstrap test."""
-
-    q_test: Annotated[
-        int | None, option("N", "Test the law's Q on N resamples. Needs --period.", "Resampling")
-    ] = None
-    refit: Annotated[
-        bool | None,
-        arguments.switch("--refit/--no-refit", "Refit each (the default), or not.", "Resampling"),
-    ] = None
-    resample: Annotated[
-        str | None, option("NAME", "For Q: ages (the default) or periods.", "Resampling")
-    ] = None
-    wild: Annotated[
-        bool | None,
-        arguments.switch(
-            "--wild/--no-wild", "Reflect about the law (the default with refitting).", "Resampling"
-        ),
-    ] = None
-
-    def arguments(self) -> dict[str, Any] | None:
-        """The arguments of `Fit.q_test`, if it was asked for."""
-        if self.q_test is None:
-            arguments.refuse_without(
-                "--q-test",
-                {"--refit": self.refit, "--resample": self.resample, "--wild": self.wild},
-            )
-            return None
-        return given(n=self.q_test, refit=self.refit, resample=self.resample, wild=self.wild)
-
-
 @add_command(app, tables=(*_TABLES, "q_test"), figures=("mortality", *_CURVES, "q_test", *_FIGURES))
 def parametric(
     data: Data,
     formula: Formula,
     *,
     family: Annotated[
-        str, _option("NAME", "weibull, logit, bajen, gamma or hougaard.")
+        str, model_option("NAME", "weibull, logit, bajen, gamma or hougaard.")
     ] = "weibull",
-    transform: Annotated[str, _option("NAME", "1 to 9, or gompertz.")] = "1",
-    infant: arguments.Infant = False,
-    makeham: arguments.Makeham = False,
-    criterion: arguments.Criterion = "likelihood",
-    period: arguments.Period = None,
-    within: Within = "even",
-    fixed: Annotated[list[str] | None, _option("TERM=VALUE", "Hold a term at a value.")] = None,
-    start: Annotated[list[str] | None, _option("TERM=VALUE", "Also start from here.")] = None,
+    transform: Annotated[str, model_option("NAME", "1 to 9, or gompertz.")] = "1",
+    law: Law,
+    fixed: Annotated[Texts, model_option("TERM=VALUE", "Hold a term at a value.")] = None,
+    start: Annotated[Texts, model_option("TERM=VALUE", "Also start from here.")] = None,
     test: QTest,
     fitting: Fitting,
 ) -> Result:
@@ -150,25 +108,18 @@ def parametric(
         "Counts(age, age + 1, deaths, person_years) ~ sex" \\
         --where "age >= 40" --transform gompertz --makeham
     """
-    build = partial(
-        jaxph.Parametric,
-        formula,
-        family=family,
-        transform=arguments.whole_or_word(transform),
-        infant=infant,
-        makeham=makeham,
-        criterion=criterion,
-        period=period,
-        within=within,
-        fixed=_values("--fixed", fixed),
-        start=_values("--start", start),
-    )
+    shape: dict[str, Any] = {"family": family, "transform": arguments.whole_or_word(transform)}
+    values: dict[str, Any] = {
+        "fixed": _values("--fixed", fixed),
+        "start": _values("--start", start),
+    }
+    build = partial(jaxph.Parametric, formula, **shape, **values, **vars(law))
     return fitting.run(data, build, q_test=test.arguments())
 
 
 def _values(flag: str, texts: list[str] | None) -> dict[str, float]:
-    values = pairs(flag, arguments.items(texts), "beta=1")
-    return {name: number(flag, text) for name, text in values.items()}
+    values = arguments.pairs(flag, items(texts), "beta=1")
+    return {name: arguments.number(flag, text) for name, text in values.items()}
 
 
 @_regression
@@ -201,7 +152,9 @@ def zero_inflated(
     formula: Formula,
     *,
     exposure: Exposure = None,
-    inflation: Annotated[str, option("TERMS", "The terms for the odds of an extra zero.")] = "1",
+    inflation: Annotated[
+        str, arguments.option("TERMS", "The terms for the odds of an extra zero.")
+    ] = "1",
     fitting: Fitting,
 ) -> Result:
     """Poisson counts with extra zeros.
@@ -215,7 +168,9 @@ def zero_inflated(
 
 
 @_regression
-def logistic(data: Data, formula: Formula, *, trials: Trials = None, fitting: Fitting) -> Result:
+def logistic(
+    data: Data, formula: Formula, *, trials: arguments.Trials = None, fitting: Fitting
+) -> Result:
     """A yes-or-no outcome, or successes in trials, with odds ratios.
 
     Example:
@@ -229,7 +184,7 @@ def least_squares(
     data: Data,
     formula: Formula,
     *,
-    sd: Annotated[str | None, option("COLUMN", "Each row's known standard deviation.")] = None,
+    sd: Annotated[Text, arguments.option("COLUMN", "Each row's known standard deviation.")] = None,
     fitting: Fitting,
 ) -> Result:
     """A linear mean, plain or weighted by known variances.
@@ -238,3 +193,53 @@ def least_squares(
       jaxph fit least-squares example:mgus "hgb ~ age + sex"
     """
     return fitting.run(data, partial(jaxph.LeastSquares, formula, sd=sd))
+
+
+def laws(
+    data: Data,
+    formula: Formula,
+    *,
+    families: Annotated[
+        Texts,
+        model_option("NAMES", "Of weibull, logit, bajen, gamma and hougaard; by default all."),
+    ] = None,
+    transforms: Annotated[
+        Texts, model_option("NAMES", "Of 1 to 9 and gompertz; by default 1 to 9.")
+    ] = None,
+    law: Law,
+    by: arguments.By = None,
+    weights: arguments.Weights = None,
+    progress: arguments.Progress = None,
+    source: Source,
+) -> Result:
+    """Fit many laws of mortality to each series, and rank them.
+
+    The text shows the best. CSV, JSON and xlsx have them all.
+
+    Example:
+      jaxph laws example:denmark "Counts(age, age + 1, deaths, person_years)" \\
+        --where "age >= 40" --by sex --families weibull,gamma --transforms 1,5 \\
+        --plot mortality.png
+    """
+    from jaxph._cli.frames import model_columns
+    from jaxph._models.parametric.comparison import figures_of
+    from jaxph._results.front import document_of
+
+    use_cache()
+    columns = model_columns(jaxph.Parametric(formula, **vars(law)))
+    frame = source.read(data, [*columns, *items(by), weights])
+    with terminal.status("Fitting"):
+        comparison = jaxph.compare_laws(
+            formula,
+            frame,
+            families=items(families) or None,
+            transforms=[arguments.whole_or_word(name) for name in items(transforms)] or None,
+            by=items(by),
+            weights=weights,
+            progress=progress,
+            **vars(law),
+        )
+    table = comparison.table
+    if (table["status"] == "failed").all():
+        raise jaxph.ConvergenceError(f"No law could be fitted. {table['reason'].iloc[0]}")
+    return Result(document_of(comparison), {"laws": table}, figures_of(comparison))

@@ -1,14 +1,13 @@
-"""Fits, their bootstraps and their tests as results."""
+"""Fits, their groups, their bootstraps and their tests as results."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from dataclasses import replace
 from functools import partial
 from typing import Any
 
 import pandas as pd
 
-from jaxph._cli.figures import draw_rows
-from jaxph._cli.result import Figure, Result
+from jaxph._cli.result import Result, draw_rows
 from jaxph._columns.frames import beside_keys
 from jaxph._errors import ConvergenceError, DataError, counted
 from jaxph._inference.abilities import HasBaseline
@@ -26,7 +25,6 @@ _MOST_GROUPS_WITH_NOTES = 100
 
 
 def of_fit(fit: Fit, level: float) -> Result:
-    """One fit."""
     found = {name: value for name in _STATISTICS if (value := getattr(fit, name)) is not None}
     document = printing.fit_document(contents(fit), level)
     tables = {
@@ -35,8 +33,7 @@ def of_fit(fit: Fit, level: float) -> Result:
         **_shifts(fit, level).tables,
         "statistics": pd.DataFrame([{"status": fit.status, **found}]),
     }
-    kinds = printing.fit_figures(contents(fit)).items()
-    return Result(document, tables, {kind: Figure(*pair) for kind, pair in kinds})
+    return Result(document, tables, printing.fit_figures(contents(fit)))
 
 
 def _shifts(fit: Fit, level: float) -> Result:
@@ -46,7 +43,6 @@ def _shifts(fit: Fit, level: float) -> Result:
 
 
 def of_bootstrap(fit: Fit, *, level: float, method: str, **options: Any) -> Result:
-    """The bootstrap of a fit."""
     bootstrap = fit.bootstrap(**options)
     document = contents(bootstrap).document(level, method)
     document = replace(document, facts=[f"Bootstrap: {fact}" for fact in document.facts])
@@ -64,9 +60,7 @@ def of_q_test(fit: Fit, **options: Any) -> Result:
     return Result(document, {"q_test": table}).with_figure("q_test", "Q test", test.plot)
 
 
-def of_groups(
-    fits: Fits, level: float, analyses: Sequence[Analysis], progress: bool | None
-) -> Result:
+def of_groups(fits: Fits, level: float, analyses: list[Analysis], progress: bool | None) -> Result:
     """The fits of groups, with each of `analyses` for every group that was fitted."""
     document = contents(fits).document(level)
     statistics, estimates = fits.statistics, next(iter(document.tables.values()))
