@@ -136,7 +136,7 @@ class Subjects(Generic[Traits, Shared]):
                 raise DataError(f"There is no cause {cause!r} for without=. {offer}")
             kept[labels.index(str(cause))] = False
         if not kept.any():
-            raise DataError("without= removes every cause. Leave at least one.")
+            raise DataError("without= removes every cause. Leave at least one cause.")
         return kept
 
     def masks(self, kept: np.ndarray, by_cause: bool) -> tuple[np.ndarray, np.ndarray]:
