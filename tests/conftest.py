@@ -1,4 +1,4 @@
-"""The fixture `jaxph`: the command line, run in this process in an empty folder."""
+"""Data that many tests share, and `jaxph`: the command line, run here in an empty folder."""
 
 import json
 import shlex
@@ -8,7 +8,9 @@ import jax
 import pandas as pd
 import pytest
 from jax.experimental.compilation_cache import compilation_cache
+from regression_cases import simulated
 
+import jaxph as jp
 from jaxph._cli.app import run
 
 
@@ -64,3 +66,39 @@ def jaxph(tmp_path, cache_home, monkeypatch, capsys):
     for name, value in settings.items():
         jax.config.update(name, value)
     compilation_cache.reset_cache()
+
+
+@pytest.fixture
+def data():
+    return simulated()
+
+
+@pytest.fixture
+def areas():
+    """Twelve areas of 40 to 117 rows, their rows mixed together."""
+    sizes = range(40, 120, 7)
+    parts = [simulated(area, n).assign(area=area) for area, n in enumerate(sizes)]
+    return pd.concat(parts, ignore_index=True).sample(frac=1, random_state=0)
+
+
+@pytest.fixture
+def road():
+    return jp.datasets.load("road_deaths").eval("t = year - 1990").eval("female = sex == 'female'")
+
+
+@pytest.fixture(scope="session")
+def mgus():
+    return jp.datasets.load("mgus")
+
+
+@pytest.fixture
+def towns():
+    """Table 2.1 of Berry and Harrison (2005)."""
+    return pd.DataFrame(
+        {
+            "town": ["Alton"] * 3 + ["Newton"] * 3,
+            "age": ["0-24", "25-59", "60+"] * 2,
+            "deaths": [3, 351, 532, 6, 468, 52],
+            "person_years": [1542, 43522, 30265, 1831, 48902, 2889],
+        }
+    )

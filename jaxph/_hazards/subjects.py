@@ -126,8 +126,8 @@ class Subjects(Generic[Traits, Shared]):
         kept, labels = np.full(len(self.causes), self.active), [str(c) for c in self.causes]
         if without is not None and self.causes[0] is None:
             raise DataError(
-                "without= removes one of several causes. Fit CompetingRisks, or join laws with "
-                "combine_causes."
+                "Fits of one cause take no without=, which removes one of several causes. Fit "
+                "CompetingRisks, or join laws with combine_causes."
             )
         several = isinstance(without, list | tuple | set) and str(without) not in labels
         for cause in () if without is None else without if several else [without]:

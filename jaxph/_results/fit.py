@@ -462,11 +462,7 @@ class Fit(Front[Fitted], Displayed):
         """Each shift with its 95% profile interval: `column, level, estimate, lower, upper`."""
         held = self._held
         table = held.form.shifts(held, 0.95) if isinstance(held.form, HasBaseline) else None
-        if table is not None and held.estimates.roles.fixed.any() and len(table):
-            if held.weighting.is_survey:
-                raise DataError(
-                    "A shift's profile does not hold under survey weights. Use bootstrap()."
-                )
+        if table is not None and table["lower"].notna().any():
             held.weighting.warn_if_ignored("A shift's interval", "bootstrap() uses them.")
         return table
 

@@ -7,19 +7,6 @@ _AGES = ["0-24", "25-59", "60+"]
 
 
 @pytest.fixture
-def towns():
-    """Table 2.1."""
-    return pd.DataFrame(
-        {
-            "town": ["Alton"] * 3 + ["Newton"] * 3,
-            "age": _AGES * 2,
-            "deaths": [3, 351, 532, 6, 468, 52],
-            "person_years": [1542, 43522, 30265, 1831, 48902, 2889],
-        }
-    )
-
-
-@pytest.fixture
 def state():
     """The standard of table 2.1."""
     people = pd.Series([176131, 3021675, 641842])

@@ -35,7 +35,7 @@ class Verdict(NamedTuple):
 
 
 def examine(space: Space, series: Series, at: Ends) -> Verdict:
-    """Difference the exact gradient, which spares compiling second derivatives.
+    """Difference the autodiff gradient: compiling second derivatives would triple the first fit.
 
     The differences run along the axes of the expected information, each over a thousandth of its
     standard error, so that a long ridge is measured as accurately as the directions across it.

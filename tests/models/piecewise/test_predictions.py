@@ -1,8 +1,8 @@
 import numpy as np
 import pandas as pd
 import pytest
-from hazards import BREAKS, TRUE_SHIFTS, any_union, poisson, split
 from numpy.testing import assert_allclose
+from piecewise_cases import BREAKS, TRUE_SHIFTS, any_union, poisson, split
 from scipy.integrate import quad
 
 import jaxph as jp

@@ -12,12 +12,12 @@ from pathlib import Path
 
 import pandas as pd
 import pytest
-from hazards import BREAKS
+from piecewise_cases import BREAKS
 
 import jaxph as jp
 from jaxph._results.saving import VERSION, checksum
 
-SAVED = Path(__file__).with_name("saved")
+SAVED = Path(__file__).parent
 EDITS = 300
 UNIONS = "LifeTable(age, age + 1, [marriage, cohabitation], at_risk, withdrawn) ~ cohort"
 TREND = "deaths ~ year + age_group + sex"

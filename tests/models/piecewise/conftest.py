@@ -1,13 +1,8 @@
 import pandas as pd
 import pytest
-from hazards import BREAKS, MGUS
+from piecewise_cases import BREAKS, MGUS
 
 import jaxph as jp
-
-
-@pytest.fixture(scope="session")
-def mgus():
-    return jp.datasets.load("mgus")
 
 
 @pytest.fixture(scope="session")

@@ -3,8 +3,8 @@
 import numpy as np
 import pandas as pd
 import pytest
-from hazards import BREAKS, MGUS, effects
 from numpy.testing import assert_allclose
+from piecewise_cases import BREAKS, MGUS, effects
 
 import jaxph as jp
 from jaxph import PiecewiseExponential as Piecewise

@@ -3,8 +3,8 @@
 import numpy as np
 import pandas as pd
 import pytest
-from hazards import effects, poisson, split
 from numpy.testing import assert_allclose
+from piecewise_cases import effects, poisson, split
 
 import jaxph as jp
 

@@ -3,8 +3,8 @@
 import numpy as np
 import pandas as pd
 import pytest
-from hazards import BREAKS, MGUS, by_cause, effects
 from numpy.testing import assert_allclose
+from piecewise_cases import BREAKS, MGUS, by_cause, effects
 from support import FROM_R
 
 import jaxph as jp

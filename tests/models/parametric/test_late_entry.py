@@ -71,7 +71,7 @@ def test_a_term_in_the_tables_own_ages_is_not_frozen(old_men, tmp_path):
     for call in (fit.predict, fit.quantile, fit.life_table, fit.life_expectancy):
         with pytest.raises(jp.DataError, match="reads 'age'"):
             call(new)
-    with pytest.raises(jp.DataError, match="not 'survival'"):
+    with pytest.raises(jp.DataError, match="reads 'age'"):
         fit.plot("survival")
     alpha, k, step = fit.params
     rate = np.exp(alpha + step + 90 * k) * np.expm1(k) / k

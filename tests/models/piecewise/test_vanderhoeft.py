@@ -6,8 +6,8 @@ Rows are in the order of `SUBGROUPS`: by education, then religion, then cohort.
 import numpy as np
 import pandas as pd
 import pytest
-from hazards import any_union, by_cause
 from numpy.testing import assert_allclose
+from piecewise_cases import any_union, by_cause
 
 import jaxph as jp
 

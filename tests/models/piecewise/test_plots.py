@@ -1,8 +1,8 @@
 import numpy as np
 import pytest
-from hazards import TRUE_SHIFTS, any_union
 from matplotlib.figure import Figure
 from numpy.testing import assert_allclose
+from piecewise_cases import TRUE_SHIFTS, any_union
 from support import FROM_R
 
 import jaxph as jp

@@ -3,8 +3,8 @@ import itertools
 import numpy as np
 import pandas as pd
 import pytest
-from hazards import TRUE_SHIFTS, any_union, by_cause
 from numpy.testing import assert_allclose
+from piecewise_cases import TRUE_SHIFTS, any_union, by_cause
 from scipy.optimize import minimize
 from support import FROM_R
 

@@ -5,9 +5,9 @@ import jax.numpy as jnp
 import numpy as np
 import pandas as pd
 import pytest
-from hazards import BREAKS, MGUS, any_union, by_cause, poisson, split
 from lowering import lowering_for_cuda
 from numpy.testing import assert_allclose
+from piecewise_cases import BREAKS, MGUS, any_union, by_cause, poisson, split
 
 import jaxph as jp
 from jaxph._results.front import contents
