@@ -98,7 +98,12 @@ def excused(case, label, column, old, new):
     aliased = np.isin(before.get("row", -1), NEEDING_ALIASED.get(case, []))
     if (case, label) == ("piecewise_aliased_by_strata", "relative_risks"):
         aliased |= np.equal(before["row"], 2)  # Row 0 is its reference.
-    return widened | ((running | aliased) & missing) | capped(case, label, column, before, values)
+    allowed = widened | ((running | aliased) & missing)
+    allowed |= capped(case, label, column, before, values)
+    if (label, column) == ("relative_risks", "std_error"):
+        # A ratio that the model fixes has no error. The release's was rounding, near 1e-17.
+        allowed |= np.less(before[column], 1e-15) & (values < 1e-15)
+    return allowed
 
 
 def floor(label, column, old):
