@@ -12,7 +12,7 @@ from jaxph._inference.estimates import Covariance, Estimates, Statistics
 from jaxph._inference.form import Form
 from jaxph._inference.sample import Rows, Sample, Weighting
 from jaxph._records import arrays_in, join_fits, map_arrays, take_fits, unshared
-from jaxph._solvers.blocks import run_blocks, split_evenly
+from jaxph._solvers.blocks import block_scale, run_blocks, split_evenly
 from jaxph._solvers.kernel import Kernel, by_each_parameter
 from jaxph._solvers.maximize import Solver
 from jaxph._solvers.problem import map_fits
@@ -138,10 +138,11 @@ def estimate_groups(
     order, counts = np.argsort(sample.groups, kind="stable"), np.bincount(sample.groups)
     firsts = np.cumsum(counts) - counts
     width = sum(values.size for values in arrays_in(unpacked(form, sample.take([0]).batch)))
+    scale = block_scale(executor)
     plan = [
         (members[part], size)
         for size, members in _buckets(counts)
-        for part in split_evenly(len(members), fits_per_block(form, size, width))
+        for part in split_evenly(len(members), fits_per_block(form, size, width) * scale)
     ]
 
     def blocks() -> Iterator[tuple[Any, ...]]:

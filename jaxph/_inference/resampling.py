@@ -19,14 +19,13 @@ from jaxph._inference.form import Form
 from jaxph._inference.sample import Rows, Weighting
 from jaxph._inference.scales import from_line
 from jaxph._records import as_batch, join_fits, map_arrays
-from jaxph._solvers.blocks import run_blocks
+from jaxph._solvers.blocks import block_scale, run_blocks
 from jaxph._solvers.maximize import Solver
-from jaxph._solvers.settings import own_settings, random_key
-from jaxph._solvers.shapes import padded_size
+from jaxph._solvers.settings import on_cpu, own_settings, random_key
+from jaxph._solvers.shapes import draws_at_once, padded_size
 
 # Past this many draws for each unit, one multinomial is cheaper than drawing them one by one.
 _DRAWS_PER_UNIT = 16
-_DRAWS_AT_ONCE = 2**17
 _MOST_PER_BLOCK = 256
 
 # (one fit's rows, the numbers of some replicates) -> a batch of those replicates. It must pickle.
@@ -66,7 +65,7 @@ class Units:
         owners = np.zeros(n_draws, dtype=np.int32)
         if n_draws:
             owners[:total] = np.repeat(np.arange(size), repeats)
-        lanes = int(np.clip(_DRAWS_AT_ONCE // size, 1, 64))
+        lanes = draws_at_once(max(size, 0 if on_cpu() else n_draws), len(replicates))
         parts = []
         with own_settings():
             for first in range(0, len(replicates), lanes):
@@ -118,6 +117,7 @@ def refit(
     if isinstance(form, WrapsCode):
         form.check_unchanged(fitted)
     size = 1 << (min(fits_per_block(form, len(rows.weight)), _MOST_PER_BLOCK).bit_length() - 1)
+    size *= block_scale(executor)
     parts = [replicates[first : first + size] for first in range(0, len(replicates), size)]
     needed = np.isfinite(fitted.reported.values[0])
     needed[: form.terms.n_baseline] = False

@@ -2,10 +2,12 @@
 
 import itertools
 import os
+import platform
 import threading
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from concurrent.futures import FIRST_COMPLETED, Executor, Future, ThreadPoolExecutor, wait
 from contextlib import contextmanager
+from functools import partial
 from typing import Any, TypeVar
 
 import jax
@@ -13,12 +15,20 @@ import numpy as np
 
 from jaxph._errors import DataError
 from jaxph._report.progress import ProgressBar
-from jaxph._solvers.settings import own_settings
+from jaxph._solvers.settings import on_cpu, own_settings
 
 Result = TypeVar("Result")
 
 # Enough to keep a cluster busy, and few enough that their arguments fit in memory.
 _IN_FLIGHT_ON_EXECUTOR = 256
+# Each thread holds a block in the card's memory.
+_THREADS_PER_CARD = 8
+_PREALLOCATE = "XLA_PYTHON_CLIENT_PREALLOCATE"
+_OTHER_MEMORY_CHOICES = (
+    "XLA_PYTHON_CLIENT_MEM_FRACTION",
+    "XLA_CLIENT_MEM_FRACTION",
+    "XLA_PYTHON_CLIENT_ALLOCATOR",
+)
 _worker = threading.local()
 
 
@@ -67,6 +77,11 @@ def split_evenly(count: int, most: int) -> list[np.ndarray]:
     return np.array_split(np.arange(count), max(-(-count // max(most, 1)), 1))
 
 
+def block_scale(executor: Executor | None) -> int:
+    """How many times a CPU's size the blocks should be. An executor's devices are unknown."""
+    return 1 if executor is not None or on_cpu() else 4
+
+
 def check_interrupt() -> None:
     """End a block whose caller has gone, as after Ctrl-C. Long blocks call this now and then."""
     stop = getattr(_worker, "stop", None)
@@ -80,11 +95,13 @@ def _workers(executor: Executor | None) -> Iterator[tuple[Callable[..., Future[A
     if executor is not None:
         if isinstance(chosen, jax.Device):  # It does not pickle.
             chosen = chosen.platform, jax.local_devices(backend=chosen.platform).index(chosen)
-        yield (lambda f, block: executor.submit(_run, f, block, chosen)), _IN_FLIGHT_ON_EXECUTOR
+        send = partial(executor.submit, _run_on_executor, _SharedCard())
+        yield (lambda call, block: send(call, block, chosen)), _IN_FLIGHT_ON_EXECUTOR
         return
     devices = [chosen] if chosen else jax.local_devices()
     cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
     count = max(cores or 1, len(devices))
+    count = count if on_cpu() else min(count, _THREADS_PER_CARD * len(devices))
     turns, stop = itertools.cycle(devices if len(devices) > 1 else [chosen]), threading.Event()
     pool = ThreadPoolExecutor(count, thread_name_prefix="jaxph")
     try:
@@ -94,6 +111,30 @@ def _workers(executor: Executor | None) -> Iterator[tuple[Callable[..., Future[A
         pool.shutdown(wait=False, cancel_futures=True)
 
 
+class _SharedCard:
+    """Unpickled in another process, it stops JAX from taking most of a card's memory at its start.
+
+    It goes first in a task, since unpickling a JAX array or a user's module can start JAX.
+    """
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return _share_card, (_this_process(),)
+
+
+def _share_card(caller: tuple[str, int]) -> _SharedCard:
+    if caller != _this_process() and not any(map(os.environ.get, _OTHER_MEMORY_CHOICES)):
+        os.environ.setdefault(_PREALLOCATE, "false")
+    return _SharedCard()
+
+
+def _this_process() -> tuple[str, int]:
+    return platform.node(), os.getpid()
+
+
+def _run_on_executor(_: _SharedCard, *task: Any) -> Any:
+    return _run(*task)
+
+
 def _run(
     function: Callable[..., Result],
     block: tuple[Any, ...],
@@ -101,8 +142,8 @@ def _run(
     stop: threading.Event | None = None,
 ) -> Result:
     if isinstance(device, tuple):
-        platform, position = device
-        own = jax.local_devices(backend=platform)
+        backend, position = device
+        own = jax.local_devices(backend=backend)
         device = own[position % len(own)]
     _worker.stop = stop
     try:

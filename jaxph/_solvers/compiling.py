@@ -3,10 +3,11 @@
 import os
 import threading
 from collections.abc import Callable, Hashable, Mapping
-from functools import cached_property
 from typing import Any, ClassVar
 
 import jax
+
+from jaxph._solvers.settings import on_cpu
 
 # These about halve the CPU compiler's time, and cost little where no long loop does the work.
 QUICK = {
@@ -23,13 +24,14 @@ class Tuned:
         self, function: Callable[..., Any], n_static: int, options: Mapping[str, Any] = QUICK
     ) -> None:
         self.function, self._static, self._options = function, tuple(range(n_static)), options
+        self._programs: dict[bool, Callable[..., Any]] = {}
 
     def __call__(self, *arguments: Any) -> Any:
-        return self._jitted(*arguments)
+        if (cpu := on_cpu()) not in self._programs:
+            self._programs.setdefault(cpu, self._jitted(dict(self._options) if cpu else {}))
+        return self._programs[cpu](*arguments)
 
-    @cached_property
-    def _jitted(self) -> Callable[..., Any]:
-        options = dict(self._options) if jax.default_backend() == "cpu" else {}
+    def _jitted(self, options: dict[str, Any]) -> Callable[..., Any]:
         if not _knows(options):
             options = {name: value for name, value in options.items() if _knows({name: value})}
         return jax.jit(self.function, static_argnums=self._static, compiler_options=options)

@@ -10,7 +10,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxph._solvers.shapes import CHUNK, Tensor
+from jaxph._solvers.shapes import CHUNK, Tensor, chunk_size
 
 # A record of arrays whose last axis is the row. One of them is `weight`.
 Data = TypeVar("Data")
@@ -182,16 +182,18 @@ def sweep_over(rows: Any, n_rows: Array | int, stride: Array | int = 1) -> Sweep
     total for every chunk.
     """
 
+    size = chunk_size(len(rows.weight))
+
     def sweep(function: Callable[..., Any], into: Any = None) -> Any:
         if len(rows.weight) <= 4 * CHUNK:
             return function(rows) if into is None else function(rows, into)
 
         def chunk(i: Any) -> Any:
-            first = i * stride * CHUNK
-            part = partial(lax.dynamic_slice_in_dim, start_index=first, slice_size=CHUNK, axis=-1)
+            first = i * stride * size
+            part = partial(lax.dynamic_slice_in_dim, start_index=first, slice_size=size, axis=-1)
             return jax.tree.map(partial(part, allow_negative_indices=False), rows)
 
-        count = (n_rows - 1) // (stride * CHUNK) + 1
+        count = (n_rows - 1) // (stride * size) + 1
         if into is not None:
             return lax.fori_loop(0, count, lambda i, total: function(chunk(i), total), into)
         traced = jax.jit(function)

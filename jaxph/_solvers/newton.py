@@ -12,7 +12,7 @@ from jaxph._errors import DataError, check_count
 from jaxph._solvers.kernel import Kernel, Quadratic, sweep_over
 from jaxph._solvers.linear import solve_definite
 from jaxph._solvers.problem import Problem, Solution, Stop, map_fits
-from jaxph._solvers.shapes import CHUNK
+from jaxph._solvers.shapes import chunk_size
 
 # The least damping. It keeps a step finite along a direction that the data leave flat.
 _RIDGE = 1e-13
@@ -57,7 +57,8 @@ def by_newton(solver: Newton, problem: Problem) -> Solution:
         arrays = (rows, problem.shared, start, problem.free)
         return map_fits(newton, problem.kernel, arrays, settings, brief=brief)
 
-    start, stride = problem.start, problem.n_rows // (_SUBSAMPLE_CHUNKS * CHUNK)
+    chunk = chunk_size(rows.weight.shape[-1])
+    start, stride = problem.start, problem.n_rows // (_SUBSAMPLE_CHUNKS * chunk)
     if problem.cold and stride >= 4:
         rough = run(start, stride, _SUBSAMPLE_STEPS)
         start = np.where((rough.stop == Stop.STATIONARY)[:, None], rough.theta, start)

@@ -13,7 +13,7 @@ from jaxph._records import arrays_in, count_fits, map_arrays, take_fits
 from jaxph._solvers.blocks import check_interrupt
 from jaxph._solvers.compiling import FirstCall, Tuned
 from jaxph._solvers.kernel import Data, Kernel, Shared
-from jaxph._solvers.settings import own_settings
+from jaxph._solvers.settings import on_cpu, own_settings
 from jaxph._solvers.shapes import pad_rows, padded_size
 
 
@@ -117,11 +117,18 @@ quickly_compiled = Tuned(_over_fits, 2)
 
 
 def _lanes(arrays: tuple[Any, ...], kernel: Kernel | type[Kernel]) -> int:
-    """How many fits to run at once: on a CPU, about as many as stay in the cache."""
+    """How many fits to run at once.
+
+    A CPU takes about as many as stay in its cache, however few are asked for, so that one program
+    serves all. A card takes far more, but never twice as many as are asked for.
+    """
+    n_fits = count_fits(arrays)
     fewest = 2 if kernel.shares_products else 1
     largest = max(v.size // len(v) for v in arrays_in(arrays) if len(v) >= fewest)
-    room = 2**17 if jax.default_backend() == "cpu" else 2**23
+    room = 2**17 if on_cpu() else 2**23
     lanes = min(2 ** (max(room // max(largest, 1), 1).bit_length() - 1), room >> 10)
+    if not on_cpu():
+        return min(lanes, 1 << (n_fits - 1).bit_length(), kernel.most_at_once)
     # With very many small fits, the cost of each call counts for more than the cache.
-    very_many = count_fits(arrays) >= max(8 * lanes, 512)
+    very_many = n_fits >= max(8 * lanes, 512)
     return min(4 * lanes if very_many else lanes, kernel.most_at_once)

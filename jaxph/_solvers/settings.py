@@ -20,6 +20,12 @@ def own_settings() -> Iterator[None]:
         yield
 
 
+def on_cpu() -> bool:
+    """Whether this thread's work runs on a CPU. `jax.default_device` overrides the backend."""
+    chosen = jax.default_device.value  # a device, the name of a platform, or None
+    return (getattr(chosen, "platform", chosen) or jax.default_backend()) == "cpu"
+
+
 def random_key(seed: Array, index: Array) -> Array:
     """Key `index` of a seed. `jax.random.key` would heed the user's generator and seed offset."""
     words = jnp.stack([seed >> 32, seed & 0xFFFFFFFF]).astype(jnp.uint32)
