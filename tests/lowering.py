@@ -6,8 +6,8 @@ from unittest import mock
 
 import jax
 
-from jaxph._hazards import subjects
-from jaxph._inference import predictions, resampling
+from jaxph._hazards import draws, subjects
+from jaxph._inference import predictions, resampling, variates
 from jaxph._solvers import problem
 
 # Each jitted entry point: its module, its name, and how many leading arguments are static.
@@ -17,6 +17,8 @@ _PROGRAMS = [
     (predictions, "_values", 1),
     (subjects, "at_each", 1),
     (resampling, "draw_counts", 0),
+    (variates, "draw_batch", 2),
+    (draws, "first_events", 0),
 ]
 
 

@@ -16,8 +16,9 @@ from jaxph._inference.estimates import Estimates
 from jaxph._inference.fitted import Fitted
 from jaxph._inference.predictions import Quantity
 from jaxph._inference.sample import Rows
+from jaxph._inference.variates import Variates
 
-Draw = Callable[[np.random.Generator], Rows[Any, Any]]
+Draw = Callable[[Variates], Rows[Any, Any]]  # gives a batch, with a fit for each replicate
 Figure = Callable[[Any], Any]  # draws on the axes given, or on new ones for None
 Nesting = Literal["inside", "boundary"] | None
 
@@ -74,7 +75,7 @@ class Predicts(ABC):
 class Simulates(ABC):
     @abstractmethod
     def simulator(self, rows: Rows[Any, Any], estimates: Estimates[Any]) -> Draw:
-        """A function that gives `rows` a new outcome, and a weight of 0 where they drop out."""
+        """A function that gives `rows` new outcomes, and a weight of 0 where they drop out."""
 
     @abstractmethod
     def rows_to_simulate(self, table: Table, estimates: Estimates[Any]) -> Rows[Any, Any]:

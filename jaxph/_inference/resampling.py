@@ -18,7 +18,8 @@ from jaxph._inference.fitted import Fitted, reported_terms
 from jaxph._inference.form import Form
 from jaxph._inference.sample import Rows, Weighting
 from jaxph._inference.scales import from_line
-from jaxph._records import as_batch, join_fits, map_arrays
+from jaxph._inference.variates import DeviceVariates
+from jaxph._records import as_batch, join_fits
 from jaxph._solvers.blocks import block_scale, run_blocks
 from jaxph._solvers.maximize import Solver
 from jaxph._solvers.settings import on_cpu, own_settings, random_key
@@ -98,9 +99,7 @@ def simulated(
     form: Simulates, estimates: Estimates, seed: int, rows: Rows, replicates: np.ndarray
 ) -> Rows:
     """Parametric replicates. They share every array that the draws leave alone."""
-    draw = form.simulator(rows, estimates)
-    drawn = [draw(np.random.default_rng([seed, int(i)])) for i in replicates]
-    return map_arrays(lambda v, *new: v[None] if new[0] is v else np.stack(new), rows, *drawn)
+    return form.simulator(rows, estimates)(DeviceVariates(seed, replicates))
 
 
 def refit(

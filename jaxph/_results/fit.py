@@ -19,6 +19,8 @@ from jaxph._inference.abilities import Averaging, HasBaseline, QResampling, Requ
 from jaxph._inference.fitted import Fitted
 from jaxph._inference.predictions import with_intervals
 from jaxph._inference.profile import profile_interval
+from jaxph._inference.variates import Variates
+from jaxph._records import one_fit
 from jaxph._report.atomic import write_atomically
 from jaxph._report.document import Document
 from jaxph._results import printing
@@ -255,7 +257,7 @@ class Fit(Front[Fitted], Displayed):
         else:
             table = new_table(new)
             frame, rows = table.frame, form.rows_to_simulate(table, held.estimates)
-        drawn = form.simulator(rows, held.estimates)(np.random.default_rng(seed))
+        drawn = one_fit(form.simulator(rows, held.estimates)(Variates([seed])))
         frame = frame.copy()
         for name, values in form.outcome_columns(drawn.outcome).items():
             frame[name] = values

@@ -11,6 +11,8 @@ import pytest
 from released_models import CASES, FOLDER, LAWS, PARTS, as_plain, recorded
 
 import jaxph as jp
+from jaxph._inference import resampling
+from jaxph._inference.variates import Variates
 
 pytestmark = pytest.mark.filterwarnings("ignore::jaxph.DataWarning")
 
@@ -192,7 +194,12 @@ def test_a_released_file_gives_the_released_results(case, saved_again, tmp_path)
 
 
 @pytest.mark.parametrize("case", [case for case in CASES if EVERYTHING or case in REFITTED])
-def test_a_new_fit_gives_the_released_results(case):
+def test_a_new_fit_gives_the_released_results(case, monkeypatch):
+    def with_numpy(seed, replicates):
+        return Variates([[seed, i] for i in replicates.tolist()])
+
+    # Given the release's random numbers, a parametric bootstrap gives the release's replicates.
+    monkeypatch.setattr(resampling, "DeviceVariates", with_numpy)
     parts = PARTS if EVERYTHING or case in REFITTED_IN_FULL else ["main"]
     skipped = BY_TERM if case in POORLY_DETERMINED else ()
     check(case, CASES[case].fit(), parts, when_refitted, skipped)

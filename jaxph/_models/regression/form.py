@@ -23,6 +23,7 @@ from jaxph._inference.form import Form, TermList, unlike
 from jaxph._inference.predictions import Output, Quantity, evaluate, prediction_labels
 from jaxph._inference.sample import Rows, Weighting
 from jaxph._inference.scales import SCALES
+from jaxph._inference.variates import Variates
 from jaxph._inference.whiten import linear_coordinates, spans, whitened
 from jaxph._records import as_batch, count_fits, take_fits
 from jaxph._results.model import Model, Reading
@@ -133,8 +134,8 @@ class RegressionForm(
         """What each row's log-likelihood has beyond the kernel's."""
 
     @abstractmethod
-    def draw(self, rng: np.random.Generator, size: np.ndarray, linear: Predictors) -> np.ndarray:
-        """New outcomes."""
+    def draw(self, random: Variates, size: np.ndarray, linear: Predictors) -> np.ndarray:
+        """New outcomes (replicate, row), from the predictors of one fit."""
 
     def unpacked(self, rows: RegressionRows) -> RegressionRows:
         matrices, (n_fits, n_rows) = [], rows.weight.shape
@@ -241,8 +242,9 @@ class RegressionForm(
         return design.sharing_columns(term) + ["the inflation"] * elsewhere
 
     def simulator(self, rows: RegressionRows, estimates: Estimates[Seen]) -> Draw:
-        predictors, size = self.predictors(as_batch(rows), estimates), rows.covariates.size
-        return lambda rng: rows._replace(outcome=self.draw(rng, size, predictors)[0] * 1.0)
+        batch, size = as_batch(rows), rows.covariates.size
+        linear = [values[0] for values in self.predictors(batch, estimates)]
+        return lambda random: batch._replace(outcome=self.draw(random, size, linear))
 
     def rows_to_simulate(self, table: Table, estimates: Estimates[Seen]) -> RegressionRows:
         quantity = self.prediction(estimates, table, Request(self.default_kind))

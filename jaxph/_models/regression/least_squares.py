@@ -15,7 +15,9 @@ from jaxph._inference.abilities import Draw, Nesting, Profiles
 from jaxph._inference.estimates import Coordinates, Estimates, Statistics
 from jaxph._inference.fitted import Fitted
 from jaxph._inference.scales import critical_value
+from jaxph._inference.variates import Variates
 from jaxph._models.regression.form import Predictors, Regression, RegressionForm, RegressionRows
+from jaxph._records import as_batch
 from jaxph._solvers.kernel import LinearKernel
 from jaxph._solvers.problem import Problem
 
@@ -118,10 +120,10 @@ class LeastSquaresForm(RegressionForm, Profiles):
         sd = 1.0 if self.size else np.sqrt(squares[0] / df[0]) if df[0] > 0 else np.nan
         wider = rows._replace(covariates=rows.covariates._replace(size=rows.covariates.size * sd))
         draw = super().simulator(wider, estimates)
-        return lambda rng: draw(rng)._replace(covariates=rows.covariates)
+        return lambda random: draw(random)._replace(covariates=as_batch(rows.covariates))
 
-    def draw(self, rng: np.random.Generator, size: np.ndarray, linear: Predictors) -> np.ndarray:
-        return rng.normal(linear[0], size)
+    def draw(self, random: Variates, size: np.ndarray, linear: Predictors) -> np.ndarray:
+        return random.normal(linear[0], size)
 
     def contains(self, fitted: Fitted, smaller: Fitted) -> Nesting:
         alike = ("df_t" in smaller.statistics) == (self.size is None)

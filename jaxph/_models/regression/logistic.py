@@ -11,6 +11,7 @@ from jaxph._formulas.expressions import Expression
 from jaxph._formulas.outcomes import leave_out_unexposed, read_status
 from jaxph._inference.counts import MANY_EVENTS, log_factorial, log_ratio_times
 from jaxph._inference.estimates import Estimates, Statistics
+from jaxph._inference.variates import Variates
 from jaxph._models.regression.form import Predictors, Regression, RegressionForm, RegressionRows
 from jaxph._solvers.kernel import LinearKernel
 from jaxph.likelihoods.counts import binomial_kernel
@@ -71,10 +72,10 @@ class LogisticForm(RegressionForm):
         many = rarer >= MANY_EVENTS * rows.weight.sum(axis=1)
         return super().statistics(rows, estimates)._replace(events=events, tests_fit=many)
 
-    def draw(self, rng: np.random.Generator, size: np.ndarray, linear: Predictors) -> np.ndarray:
+    def draw(self, random: Variates, size: np.ndarray, linear: Predictors) -> np.ndarray:
         if (size != np.round(size)).any():
             raise DataError(f"To simulate, {self.size!r} must hold whole numbers.")
-        return rng.binomial(size.astype(np.int64), _chance(linear[0]))
+        return random.binomial(size, _chance(linear[0]))
 
 
 @dataclass(frozen=True)

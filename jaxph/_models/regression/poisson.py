@@ -14,6 +14,7 @@ from jaxph._inference.diagnose import diagnose
 from jaxph._inference.estimates import FAILURES, Coordinates, Estimates, Statistics
 from jaxph._inference.fitted import Fitted
 from jaxph._inference.hypotheses import boundary_p_value
+from jaxph._inference.variates import Variates
 from jaxph._models.regression.form import Predictors, Regression, RegressionRows, Start
 from jaxph._models.regression.peaks import chosen, higher_peak, is_lost, with_rounding
 from jaxph._models.regression.rates import CountForm
@@ -49,8 +50,8 @@ class PoissonForm(CountForm, TestsOverdispersion):
     def deviances(self, rows: RegressionRows, linear: Predictors, mean: np.ndarray) -> np.ndarray:
         return poisson_deviances(rows.outcome, mean)
 
-    def draw(self, rng: np.random.Generator, size: np.ndarray, linear: Predictors) -> np.ndarray:
-        return rng.poisson(self.moments(size, linear)[0])
+    def draw(self, random: Variates, size: np.ndarray, linear: Predictors) -> np.ndarray:
+        return random.counts(self.moments(size, linear)[0])
 
     def overdispersion_test(self, fitted: Fitted) -> pd.Series:
         """`statistic, p_value, alpha`, from a fit of each model to the same terms."""
@@ -121,9 +122,8 @@ class NegativeBinomialForm(PoissonForm):
         # alpha is fitted to the very spread that the deviance measures.
         return super().statistics(rows, estimates)._replace(tests_fit=None)
 
-    def draw(self, rng: np.random.Generator, size: np.ndarray, linear: Predictors) -> np.ndarray:
-        mean, alpha = self.moments(size, linear)[0], np.exp(linear[1][0, 0])
-        return rng.poisson(mean * (rng.gamma(1 / alpha, alpha, mean.shape) if alpha > 0 else 1))
+    def draw(self, random: Variates, size: np.ndarray, linear: Predictors) -> np.ndarray:
+        return random.counts(self.moments(size, linear)[0], np.exp(linear[1][0]))
 
     def contains(self, fitted: Fitted, smaller: Fitted) -> Nesting:
         if type(smaller.form) is PoissonForm and self.spans_the(fitted, smaller):

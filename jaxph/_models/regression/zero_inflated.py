@@ -18,6 +18,7 @@ from jaxph._inference.counts import poisson_deviances
 from jaxph._inference.diagnose import diagnose
 from jaxph._inference.estimates import Coordinates, Estimates, Statistics
 from jaxph._inference.fitted import Fitted
+from jaxph._inference.variates import Variates
 from jaxph._models.regression.form import Predictors, Regression, RegressionRows, Start
 from jaxph._models.regression.peaks import TRIAL, higher_peak
 from jaxph._models.regression.poisson import PoissonForm
@@ -107,9 +108,9 @@ class ZeroInflatedForm(CountForm):
     def statistics(self, rows: RegressionRows, estimates: Estimates) -> Statistics:
         return super().statistics(rows, estimates)._replace(tests_fit=np.zeros(1, dtype=bool))
 
-    def draw(self, rng: np.random.Generator, size: np.ndarray, linear: Predictors) -> np.ndarray:
-        counts = rng.poisson(size * np.exp(linear[0]))
-        return counts * (rng.logistic(size=counts.shape) > linear[1])
+    def draw(self, random: Variates, size: np.ndarray, linear: Predictors) -> np.ndarray:
+        counts = random.counts(size * np.exp(linear[0]))
+        return counts * (random.logistic(size.shape) > linear[1])
 
     def notes(self, estimates: Estimates, unbounded: Sequence[str]) -> list[str]:
         inflation = [term for term in self.terms.names[self.spans[1]] if term in unbounded]
