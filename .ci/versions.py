@@ -12,7 +12,7 @@ from pathlib import Path
 def lowest() -> str:
     project = tomllib.loads(Path("pyproject.toml").read_text())["project"]
     wanted = project["dependencies"] + project["optional-dependencies"]["dask"]
-    return "\n".join(line.partition(",<")[0].replace(">=", "==") for line in wanted)
+    return "\n".join(line.partition(",")[0].replace(">=", "==") for line in wanted)
 
 
 def python() -> str:
