@@ -14,6 +14,8 @@ Group = Rows[FollowUp, Any]
 Columns = dict[str, Any]  # of a result
 Spans = tuple[np.ndarray, np.ndarray]  # The first and last step at which each record is at risk.
 
+_STEPS_AT_ONCE = 8192  # So that the arrays in between stay in the cache.
+
 
 def observed_curves(
     rows: Group,
@@ -24,63 +26,80 @@ def observed_curves(
     survey: bool = False,
     start: float | None = None,
 ) -> Columns:
-    """The columns of `empirical`, for rows that reach `start`. Notes are added to `notes`."""
+    """The numbers of `empirical`, each (curve, time), for rows that reach `start`.
+
+    The first curve is survival, and each cause's incidence follows. Notes are added to `notes`.
+    """
     is_table = rows.outcome.exposure is not None
     if is_table:
         steps, events, size = _table_steps(rows, notes)
+    elif not (survey or causes or rows.outcome.start.any()) and (rows.weight == 1).all():
+        steps, events, size = _counted_steps(rows.outcome)
     else:
         steps, events, size, spans = _record_steps(rows, notes)
-    events = np.vstack([events.sum(axis=0), events if causes else events[:0]])
-    shares = np.minimum(events / size, 1.0)
-    columns = {name: np.broadcast_to(values, events.shape) for name, values in steps.items()}
+    if causes:
+        events = np.vstack([events.sum(axis=0), events])
+        steps = {name: np.tile(values, (len(events), 1)) for name, values in steps.items()}
+    shares = events / size
+    np.minimum(shares, 1.0, out=shares)
+    columns = {name: np.atleast_2d(values) for name, values in steps.items()}
     columns["events"] = events
     if is_table:
         columns |= {"hazard": events / steps["exposure"], "q": shares}
-    survival = np.cumprod(1 - shares[0])
-    alive = np.append(1.0, survival[:-1])
-    failed = np.cumsum(alive * shares, axis=1)
-    # A sole cause that has taken everybody is at 1, whatever the rounding.
-    estimate = np.where((survival == 0) & (failed == failed[0]), 1.0, np.minimum(failed, 1.0))
-    estimate[0], failed[0] = survival, -survival  # Only differences count, and these keep digits.
-    inverse = np.divide(1, size * (1 - shares[0]), out=np.zeros(len(size)), where=shares[0] < 1)
+    path = np.ones(len(size) + 1)
+    staying = 1 - shares[0]
+    alive, survival = path[:-1], np.cumprod(staying, out=path[1:])
+    inverse = np.multiply(size, staying, out=staying)
+    np.divide(1, inverse, out=inverse, where=inverse != 0)
+    estimate = survival[None]
+    if causes or survey:
+        failed = np.cumsum(alive * shares, axis=1)
+        # A sole cause that has taken everybody is at 1, whatever the rounding.
+        estimate = np.where((survival == 0) & (failed == failed[0]), 1.0, np.minimum(failed, 1.0))
+        estimate[0], failed[0] = survival, -survival  # Only differences count; these keep digits.
     if survey:
         variance = _robust_variance(rows, spans, failed, shares, alive / size, inverse)
         size = size**2 / _in_spans(*spans, rows.weight**2, len(size))  # Kish's effective size.
     else:
-        variance = _variance(failed, shares, alive, size, inverse)
-    columns["estimate"] = estimate
-    columns["std_error"] = np.sqrt(np.maximum(variance, 0.0)) * (estimate % 1 > 0)
+        variance = _greenwood(survival, shares[0], inverse)[None]
+        if causes:
+            variance = np.vstack([variance, _aalen(failed, shares, alive, size, inverse)])
+    variance[(variance < 0) | (estimate == 0) | (estimate == 1)] = 0.0
+    columns |= {"estimate": estimate, "std_error": np.sqrt(variance, out=variance)}
     with np.errstate(divide="ignore", over="ignore"):
-        trials = np.minimum.accumulate(size / alive)  # The sample's size, if nobody is censored.
+        trials = np.divide(size, alive, out=inverse)
+    np.minimum.accumulate(trials, out=trials)  # The sample's size, if nobody is censored.
     if times is not None:
         columns, trials = _at_times(columns, trials, rows, times, survey, start)
-    columns |= _limits(columns, trials, level)
-    count = columns["time"].shape[1]
-    return {
-        "kind": np.repeat(["survival"] + ["incidence"] * (len(events) - 1), count).astype(object),
-        "cause": np.repeat(np.array([None, *(causes or ())], dtype=object), count),
-        **{name: values.ravel() for name, values in columns.items()},
-    }
+    return columns | _limits(columns, trials, level)
 
 
-def _variance(
+def _greenwood(survival: np.ndarray, share: np.ndarray, inverse: np.ndarray) -> np.ndarray:
+    """The variance of survival. `inverse` is 1 / a step's survivors."""
+    variance = share * inverse
+    np.cumsum(variance, out=variance)
+    variance *= survival
+    variance *= survival
+    return variance
+
+
+def _aalen(
     failed: np.ndarray, shares: np.ndarray, alive: np.ndarray, size: np.ndarray, inverse: np.ndarray
 ) -> np.ndarray:
-    """By the delta method, for any cause and then each. `inverse` is 1 / a step's survivors."""
+    """The variance of each cause's incidence, by the delta method."""
+    greenwood, failed, shares = shares[0] * inverse, failed[1:], shares[1:]
 
     def summed(terms: np.ndarray, power: int) -> np.ndarray:
         return np.cumsum(terms * failed**power, axis=1)
 
-    greenwood, mixed = shares[0] * inverse, alive * shares / size
-    variance = (
+    mixed = alive * shares / size
+    return (
         failed**2 * summed(greenwood, 0)
         - 2 * failed * summed(greenwood, 1)
         + summed(greenwood, 2)
         + summed(alive * mixed * (1 - shares), 0)
         - 2 * (failed * summed(mixed, 0) - summed(mixed, 1))
     )
-    variance[0] = failed[0] ** 2 * np.cumsum(greenwood)
-    return variance
 
 
 def _robust_variance(
@@ -130,16 +149,23 @@ def _robust_variance(
 
 def _limits(columns: Columns, trials: np.ndarray, level: float) -> Columns:
     """Limits on the log(-log) scale. At 0 and 1, the exact ones for none or all of `trials`."""
-    estimate = columns["estimate"]
+    estimate, error = columns["estimate"], columns["std_error"]
+    lower, upper = np.empty(estimate.shape), np.empty(estimate.shape)
+    reach = critical_value(level)
     with np.errstate(all="ignore"):
-        log_left = np.vstack([np.log(estimate[:1]), np.log1p(-estimate[1:])])
-        reach = critical_value(level) * columns["std_error"] / (np.exp(log_left) * log_left)
-        ends = log_left * np.exp(np.stack([reach, -reach]))
-        lower, upper = np.concatenate([np.exp(ends[::-1, :1]), -np.expm1(ends[:, 1:])], axis=1)
-        exact = np.log((1 - level) / 2) / trials
-    edges = [estimate == 0, estimate == 1]
-    lower = np.select(edges, [0.0, np.exp(exact)], lower)
-    upper = np.select(edges, [-np.expm1(exact), 1.0], upper)
+        for first in range(0, estimate.shape[1], _STEPS_AT_ONCE):
+            part = slice(first, first + _STEPS_AT_ONCE)
+            log_left = np.log(estimate[0, part])
+            factor = np.exp(reach * error[0, part] / (estimate[0, part] * log_left))
+            np.exp(log_left / factor, out=lower[0, part])
+            np.exp(log_left * factor, out=upper[0, part])
+        log_left = np.log1p(-estimate[1:])
+        factor = np.exp(reach * error[1:] / (np.exp(log_left) * log_left))
+        lower[1:], upper[1:] = -np.expm1(log_left * factor), -np.expm1(log_left / factor)
+        edge = np.divmod(np.flatnonzero((estimate == 0) | (estimate == 1)), estimate.shape[1])
+        exact, none = np.log((1 - level) / 2) / trials[edge[1]], estimate[edge] == 0
+    lower[edge] = np.where(none, 0.0, np.exp(exact))
+    upper[edge] = np.where(none, -np.expm1(exact), 1.0)
     if "q" in columns:  # An open interval with events outlasts everybody, by assumption.
         upper[0, np.isinf(columns["time"][0]) & (estimate[0] == 0)] = 0.0
     return {"lower": lower, "upper": upper}
@@ -151,15 +177,49 @@ def _in_spans(first: np.ndarray, last: np.ndarray, values: np.ndarray, count: in
     return np.cumsum(net[::-1])[::-1][1:]
 
 
+def _apart(times: np.ndarray) -> np.ndarray:
+    """Whether each of sorted `times` and the next differ by more than rounding."""
+    apart = np.empty(len(times) - 1, dtype=bool)
+    for first in range(0, len(apart), _STEPS_AT_ONCE):
+        part = times[first : first + _STEPS_AT_ONCE + 1]
+        apart[first : first + _STEPS_AT_ONCE] = np.diff(part) > TIME_TOLERANCE * np.abs(part[:-1])
+    return apart
+
+
 def _merged(*times: np.ndarray) -> tuple[np.ndarray, list[np.ndarray]]:
     """The distinct times, with those that differ by rounding as one, and each time's position."""
     distinct, position = np.unique(np.concatenate(times), return_inverse=True)
-    new = np.append(True, np.diff(distinct) > TIME_TOLERANCE * np.abs(distinct[:-1]))
-    return distinct[new], np.split((np.cumsum(new) - 1)[position], len(times))
+    new = np.append(True, _apart(distinct))
+    return distinct[new], np.split(
+        (np.cumsum(new) - 1)[position], np.cumsum([*map(len, times[:-1])])
+    )
+
+
+def _counted_steps(records: FollowUp) -> tuple[Columns, np.ndarray, np.ndarray]:
+    """The steps of unweighted records that all enter at 0, for which a plain sort is enough."""
+    # Floats from 0 up sort as their bits do, and the unused sign leaves a bit for the event.
+    keys = records.end.view(np.uint64) << 1
+    keys |= records.events[0] > 0
+    keys.sort()
+    died = keys.astype(np.uint8) & 1
+    keys >>= 1
+    times = keys.view(np.float64)
+    new = np.append(True, _apart(times))
+    size = np.arange(len(times), 0, -1, dtype=np.float64)[new]
+    if 2 * len(size) < len(times):
+        events = np.add.reduceat(died, np.flatnonzero(new), dtype=np.float64)
+    else:  # Few are tied, so it is quicker to add just those to their steps.
+        events, tied = died[new].astype(np.float64), np.flatnonzero(~new)
+        np.add.at(events, tied - np.arange(len(tied)) - 1, died[tied].astype(np.float64))
+    return {"time": times[new], "at_risk": size}, events[None], size
 
 
 def _record_steps(rows: Group, notes: list[str]) -> tuple[Columns, np.ndarray, np.ndarray, Spans]:
-    times, (entry, exit) = _merged(rows.outcome.start, rows.outcome.end)
+    start = rows.outcome.start
+    times, (entry, exit) = _merged(
+        start[:1] if (start == start[0]).all() else start, rows.outcome.end
+    )
+    entry = np.broadcast_to(entry, exit.shape)
     weight, count = rows.weight, len(times)
     # A record is at risk after its entry. One with no follow-up is at risk at that moment, and
     # so is everybody who enters at the very start.
@@ -226,7 +286,7 @@ def _at_times(
         following = np.append(columns["start"][0], np.inf)[passed]
         unknown |= times - slack > following
     count = len(columns["time"])
-    found = {"time": np.broadcast_to(times, (count, len(times)))}
+    found = {"time": np.tile(times, (count, 1))}
 
     def at_risk(weight: np.ndarray) -> np.ndarray:
         waiting = _weight_from(entry, weight * (entry > entry.min()), times - slack)
@@ -234,7 +294,7 @@ def _at_times(
         return left * (times + slack >= entry.min())
 
     if rows.outcome.exposure is None:
-        found["at_risk"] = np.broadcast_to(at_risk(weight), found["time"].shape)
+        found["at_risk"] = np.tile(at_risk(weight), (count, 1))
     for name, first in (("estimate", np.arange(count) == 0), ("std_error", np.zeros(count))):
         found[name] = np.where(unknown, np.nan, np.column_stack([first, columns[name]])[:, passed])
     trials = np.append(np.inf, trials)[passed]

@@ -58,7 +58,10 @@ def _read(formula: str, data: Any, weighting: Weighting, censored: Any) -> Obser
     several = len(outcome.events) > 1
     if not outcome.is_table:
         events = outcome.events[0].evaluate(table)
-        labels = find_levels(events)[1] if np.ndim(events) else [events]
+        if isinstance(events, np.ndarray) and events.dtype.kind in "biuf" and _binary(events):
+            labels: list[Any] = [0, 1]
+        else:
+            labels = find_levels(events)[1] if np.ndim(events) else [events]
         several = censored is not None or not set(labels) <= {0, 1}
         if several and censored is None and len(labels) == 2 and not set(labels) & set(NO_EVENT):
             read_status(table, outcome.events[0], "if both are causes, give censored=0")
@@ -70,6 +73,10 @@ def _read(formula: str, data: Any, weighting: Weighting, censored: Any) -> Obser
         spans = outcome.read(table)
     rows = table.compact(Rows(*weights, spans, None))
     return Observed(table, rows, causes, terms, outcome.is_table)
+
+
+def _binary(values: np.ndarray) -> bool:
+    return bool(((values == 0) | (values == 1)).all())
 
 
 def empirical(
@@ -132,15 +139,29 @@ def empirical(
                 f"A curve has nobody at risk just after start={start:g}. It assumes no events "
                 "until its first entry."
             )
-    groups = pd.Series(stratum).groupby(stratum).indices
+    groups = pd.Series(stratum).groupby(stratum).indices if len(keys) > 1 else {0: None}
     survey = weighting.is_survey
-    parts = [
-        observed_curves(take_rows(rows, members), causes, chosen, level, notes, survey, start)
-        for members in groups.values()
-    ]
-    keys = keys.iloc[np.repeat(list(groups), [len(part["time"]) for part in parts])]
-    result = {name: np.concatenate([part[name] for part in parts]) for name in parts[0]}
+    members = (rows if which is None else take_rows(rows, which) for which in groups.values())
+    parts = [observed_curves(each, causes, chosen, level, notes, survey, start) for each in members]
+    n_curves, lengths = len(parts[0]["time"]), np.array([part["time"].shape[1] for part in parts])
+    if len(keys.columns):
+        keys = keys.iloc[np.repeat(list(groups), n_curves * lengths)]
+    curve = np.repeat(np.tile(np.arange(n_curves), len(parts)), np.repeat(lengths, n_curves))
+    result = {
+        "kind": _labels(["survival"] + ["incidence"] * (n_curves - 1), curve),
+        "cause": _labels([None, *(causes or ())], curve),
+    }
+    for name in parts[0]:
+        pieces = [part[name].ravel() for part in parts]
+        result[name] = np.concatenate(pieces) if len(pieces) > 1 else pieces[0]
     return with_notes(beside_keys(keys, result), list(dict.fromkeys(notes)))
+
+
+def _labels(labels: list[Any], codes: np.ndarray) -> pd.Series:
+    """A column of `labels`, whose type pandas infers from these few and not from every row."""
+    few = pd.Series(np.array(labels, dtype=object))
+    values = few.to_numpy() if few.dtype == object else few.array
+    return pd.Series(values.take(codes), dtype=few.dtype, copy=False)
 
 
 def _slack(time: float) -> float:
