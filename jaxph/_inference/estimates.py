@@ -174,6 +174,12 @@ class Estimates(NamedTuple, Generic[Support]):
         return np.any(self.flat, axis=(1, 2))
 
     @property
+    def lacks_errors(self) -> bool:
+        """Whether these are values alone, found without a Hessian."""
+        no_covariance = not (self.covariance.core.size or self.covariance.own.size)
+        return no_covariance and bool(self.roles.limiting.size and self.roles.limiting.all())
+
+    @property
     def solved(self) -> Maximum:
         """The maximum of fits that were made here, not loaded."""
         assert self.maximum is not None

@@ -38,7 +38,7 @@ def described(form: Form, rows: Rows, estimates: Estimates, weighting: Weighting
     found, covariance = with_criteria(found, estimates, weighting), estimates.covariance
     if found.dispersion is not None:
         covariance = covariance._replace(core=covariance.core * found.dispersion[:, None, None])
-    if not weighting.is_sandwich:
+    if not weighting.is_sandwich or estimates.lacks_errors:
         return estimates._replace(statistics=found, covariance=covariance)
     sandwich, n_units = _sandwich(form, rows, estimates, weighting)
     if found.df_t is not None and rows.cluster is not None:

@@ -19,6 +19,7 @@ from jaxph._inference.abilities import Averaging, HasBaseline, QResampling, Requ
 from jaxph._inference.fitted import Fitted
 from jaxph._inference.predictions import with_intervals
 from jaxph._inference.profile import profile_interval
+from jaxph._inference.training import loss_history, why_no_errors, with_errors
 from jaxph._inference.variates import Variates
 from jaxph._records import one_fit
 from jaxph._report.atomic import write_atomically
@@ -66,6 +67,16 @@ class Fit(Front[Fitted], Displayed):
         super().__init__(held)
         self._model = model
 
+    @cached_property
+    def _measured(self) -> Fitted:
+        """What it holds, with any errors that an unfinished Adam left for their first use."""
+        return with_errors(self._held)
+
+    def _needing_errors(self) -> Fitted:
+        if self._measured.estimates.lacks_errors:
+            raise DataError(why_no_errors(self._held.form))
+        return self._measured
+
     @property
     def model(self) -> Any:
         """The model that was fitted."""
@@ -74,12 +85,17 @@ class Fit(Front[Fitted], Displayed):
     @property
     def status(self) -> str:
         """One of "converged", "boundary" (on a limit) and "stopped" (by an unfinished Adam)."""
-        return self._held.status
+        return self._measured.status
 
     @property
     def notes(self) -> list[str]:
         """What the reader should know: rows left out, aliased terms, estimates on a limit."""
-        return printing.fit_notes(self._held)
+        return printing.fit_notes(self._measured)
+
+    @property
+    def history(self) -> pd.DataFrame | None:
+        """For `Custom` and Adam: `step, loss` and any `held_out_loss`, from step 0."""
+        return loss_history(self._held)
 
     @property
     def params(self) -> pd.Series:
@@ -89,12 +105,12 @@ class Fit(Front[Fitted], Displayed):
     @property
     def std_errors(self) -> pd.Series:
         """The standard errors, by term."""
-        return pd.Series(self._held.std_errors, self._held.index, name="std_error")
+        return pd.Series(self._measured.std_errors, self._held.index, name="std_error")
 
     @property
     def cov(self) -> pd.DataFrame:
         """The covariance of `params`."""
-        held = self._held
+        held = self._needing_errors()
         return pd.DataFrame(held.covariance(held.shown), held.index, held.index)
 
     def summary(self, level: float = 0.95) -> pd.DataFrame:
@@ -110,7 +126,7 @@ class Fit(Front[Fitted], Displayed):
             >>> fit.summary().loc["age", ["ratio", "ratio_lower", "ratio_upper"]].round(3).tolist()
             [1.058, 1.052, 1.065]
         """
-        return self._held.summary(level)
+        return self._measured.summary(level)
 
     def predict(
         self,
@@ -277,7 +293,7 @@ class Fit(Front[Fitted], Displayed):
             >>> round(fit.delta(lambda p: jnp.exp(10 * p["age"])).estimate, 2)
             1.76
         """
-        return delta_method(self._held, fn, level)
+        return delta_method(self._needing_errors(), fn, level)
 
     def profile(self, term: str, *, level: float = 0.95) -> tuple[float, float]:
         """A profile-likelihood interval.
@@ -292,7 +308,7 @@ class Fit(Front[Fitted], Displayed):
             >>> [round(limit, 4) for limit in fit.profile("age")]
             [0.0505, 0.063]
         """
-        return profile_interval(self._held, self._held.position(term), level)
+        return profile_interval(self._needing_errors(), self._held.position(term), level)
 
     def wald_test(self, terms: str | Sequence[str]) -> pd.Series:
         """The test that terms are all 0. It uses robust errors if the fit has them.
@@ -307,7 +323,7 @@ class Fit(Front[Fitted], Displayed):
             >>> trend.wald_test("age_group").round().tolist()
             [1259.0, 2.0, 0.0]
         """
-        return hypotheses.wald_test(self._held, names_of(terms))
+        return hypotheses.wald_test(self._needing_errors(), names_of(terms))
 
     def bootstrap(
         self,
@@ -521,7 +537,7 @@ class Fit(Front[Fitted], Displayed):
         Example:
             >>> fit.plot("survival", new={"age": [70]}).figure.savefig("survival.png")
         """
-        return printing.plot(self._held, kind, new, ax)
+        return printing.plot(self._measured, kind, new, ax)
 
     def report(self, path: str | os.PathLike[str]) -> None:
         """Write one self-contained HTML page with the tables, notes and plots.
@@ -534,7 +550,7 @@ class Fit(Front[Fitted], Displayed):
         """
         from jaxph._report.html import as_page
 
-        figures = dict(printing.fit_figures(self._held).values())
+        figures = dict(printing.fit_figures(self._measured).values())
         write_atomically(path, as_page(self._document(), figures))
 
     def save(self, path: str | os.PathLike[str]) -> None:
@@ -549,7 +565,7 @@ class Fit(Front[Fitted], Displayed):
         save_fit(self._model, self._held, path)
 
     def _document(self) -> Document:
-        return printing.fit_document(self._held)
+        return printing.fit_document(self._measured)
 
 
 def anova(*fits: Fit) -> pd.DataFrame:

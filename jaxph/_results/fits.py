@@ -17,6 +17,7 @@ from jaxph._inference.fitted import Fitted, summary_columns
 from jaxph._inference.form import Form
 from jaxph._inference.hypotheses import WIDER_INTERVALS, overdispersed
 from jaxph._inference.sample import Sample, Weighting
+from jaxph._inference.training import why_no_errors
 from jaxph._records import one_fit
 from jaxph._report.document import Document
 from jaxph._results.fit import Fit
@@ -86,6 +87,8 @@ class GroupFits:
                 f"{counted(len(failed), 'group')} failed; statistics gives each reason. "
                 f"{self.groups.labels[failed[0]]!r}: {self.reason(failed[0])}"
             )
+        if self.estimates.lacks_errors and not self.failed.all():
+            notes.append(why_no_errors(self.form))
         named, on_limit = "fits[key].notes names it.", self.estimates.status == Status.BOUNDARY
         kinds = {
             f"there is an estimate on a limit; {named}": on_limit,

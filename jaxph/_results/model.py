@@ -14,8 +14,10 @@ from jaxph._inference.estimation import estimate, estimate_groups
 from jaxph._inference.fitted import Fitted
 from jaxph._inference.form import Form
 from jaxph._inference.sample import Rows, Sample, Weighting
+from jaxph._inference.training import TrainedForm, train
 from jaxph._results.fit import Fit
 from jaxph._results.fits import Fits, GroupFits
+from jaxph._solvers.adam import Adam
 from jaxph._solvers.maximize import Solver
 from jaxph._solvers.newton import Newton
 
@@ -61,7 +63,11 @@ class Model(ABC):
         table = Table(as_frame(data))
         form, rows, support = self._read(table, weighting)
         sample, solver = Sample.of(table, rows, weighting), self._solver(solver)
-        estimates = estimate(form, sample.batch, support, solver, weighting)
+        if isinstance(form, TrainedForm) and isinstance(solver, Adam):
+            estimates = train(form, sample.batch, solver, weighting)
+        else:
+            _refuse_held_out(solver)
+            estimates = estimate(form, sample.batch, support, solver, weighting)
         if estimates.failed[0]:
             raise ConvergenceError(FAILURES[estimates.status[0]])
         return Fit(self, Fitted(form, estimates, weighting, table.account.notes(0), sample, solver))
@@ -100,6 +106,7 @@ class Model(ABC):
         groups, table = Groups.of(as_frame(data), names)
         form, rows, support = self._read(table, weighting)
         sample, solver = Sample.of(table, rows, weighting), self._solver(solver)
+        _refuse_held_out(solver)
         found = estimate_groups(form, sample, support, solver, weighting, executor, progress)
         return Fits(self, GroupFits(groups, form, *found, weighting, sample, solver))
 
@@ -111,3 +118,8 @@ class Model(ABC):
         if solver is not None and not isinstance(solver, Solver):
             raise DataError(f"solver must be Newton(...) or Adam(...), not {solver!r}.")
         return solver or Newton()
+
+
+def _refuse_held_out(solver: Solver) -> None:
+    if isinstance(solver, Adam) and solver.held_out is not None:
+        raise DataError("held_out works only in Custom(...).fit, not in fit_by or other models.")

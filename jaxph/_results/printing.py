@@ -13,6 +13,7 @@ from jaxph._inference.fitted import RATIO_COLUMNS, Fitted
 from jaxph._inference.hypotheses import WIDER_INTERVALS, dispersion_notes
 from jaxph._inference.predictions import NO_SPREAD
 from jaxph._inference.scales import upper_tail
+from jaxph._inference.training import held_out_notes, why_no_errors
 from jaxph._report.document import Document
 
 
@@ -24,7 +25,10 @@ def fit_notes(fitted: Fitted) -> list[str]:
             f"Aliased, so NaN and not counted as parameters: {listing(aliased, 10)}. "
             "Each is constant, or follows from other terms or the strata."
         )
-    if fitted.estimates.status[0] == Status.STOPPED:
+    notes += held_out_notes(fitted)
+    if fitted.estimates.lacks_errors:
+        notes.append(why_no_errors(fitted.form))
+    elif fitted.estimates.status[0] == Status.STOPPED:
         notes.append("Adam stopped short of a maximum, so standard errors are not reliable.")
     notes += fitted.form.notes(fitted.estimates, terms[fitted.reported.unbounded[0]].tolist())
     if len(unmeasured := terms[fitted.reported.unmeasured[0]]):
@@ -38,7 +42,8 @@ def fit_document(fitted: Fitted, level: float = 0.95) -> Document:
     found, status = fitted.statistics, fitted.status
     nouns = {"n_rows": "row", "events": "event", "n_params": "parameter"}
     sizes = [counted(round(found[name], 2), noun) for name, noun in nouns.items() if name in found]
-    facts = [f"{', '.join(sizes)}; {status}; {fitted.weighting.describe()} standard errors"]
+    errors = "no" if fitted.estimates.lacks_errors else fitted.weighting.describe()
+    facts = [f"{', '.join(sizes)}; {status}; {errors} standard errors"]
     parts = facts * ("n_rows" in found), _tables(fitted, level), _statistics(fitted)
     return Document(fitted.form.title, *parts, fit_notes(fitted))
 

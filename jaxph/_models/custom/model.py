@@ -2,7 +2,7 @@
 
 import uuid
 from collections.abc import Callable, Iterator, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field, replace
 from functools import lru_cache, partial
 from typing import Any
 
@@ -13,17 +13,16 @@ import pandas as pd
 from jax import Array
 from jax.experimental import checkify
 
-from jaxph import _limits
 from jaxph._columns.table import Table
 from jaxph._errors import DataError, listing
 from jaxph._inference.abilities import WrapsCode
-from jaxph._inference.estimates import Coordinates, Estimates, Roles, Statistics
+from jaxph._inference.estimates import Coordinates, Estimates, Statistics
 from jaxph._inference.fitted import Fitted
-from jaxph._inference.form import Form, TermList
+from jaxph._inference.form import TermList
 from jaxph._inference.sample import Rows, Weighting
-from jaxph._limits import check_limit
+from jaxph._inference.training import TrainedForm, trained_on
 from jaxph._models.custom.pytree import Pytree
-from jaxph._records import arrays_in, take_rows
+from jaxph._records import arrays_in, one_fit, take_rows
 from jaxph._results.model import Model, Reading
 from jaxph._solvers.kernel import Kernel
 from jaxph._solvers.problem import Problem
@@ -48,6 +47,8 @@ class CustomKernel(Kernel[CustomRows, None]):
     columns: tuple[str, ...]
     # Changes with the variables that the function closes over, so that no stale program is reused.
     fingerprint: int
+    # The function as it was traced for the fit, on a few rows. It does not survive pickling.
+    program: Any = field(default=None, compare=False, repr=False)
 
     def __reduce__(self) -> tuple[Any, ...]:
         fields = self.function, self.pytree, self.columns, self.fingerprint
@@ -61,6 +62,21 @@ class CustomKernel(Kernel[CustomRows, None]):
         program = trace(params, columns)
         constants = [c if isinstance(c, Array) else np.array(c) for c in program.consts]
         return jax.core.eval_jaxpr(program.jaxpr, constants, params, *jax.tree.leaves(columns))[0]
+
+
+@dataclass(frozen=True)
+class _TracedKernel(CustomKernel):
+    """The function as it was at the fit, whatever has since happened to the variables it reads."""
+
+    def loglik(self, params: Array, rows: CustomRows, shared: None) -> Array:
+        count, (jaxpr, constants) = len(rows.weight), self.program
+        spare = (0, -count % _TRIAL_ROWS)
+        blocks = [jnp.pad(v, spare, "edge").reshape(-1, _TRIAL_ROWS) for v in rows.covariates]
+        values = jax.vmap(
+            lambda block: jax.core.eval_jaxpr(jaxpr, constants, params, *block)[0],
+            axis_size=-(-count // _TRIAL_ROWS),
+        )(blocks)
+        return values.ravel()[:count]
 
 
 @lru_cache(maxsize=64)
@@ -78,10 +94,9 @@ def _received(ticket: str, *fields: Any) -> CustomKernel:
     return _arrivals(ticket).setdefault("first", CustomKernel(*fields))
 
 
-class CustomForm(Form[None, tuple[np.ndarray, ...], None, None], WrapsCode):
+class CustomForm(TrainedForm[None, tuple[np.ndarray, ...]], WrapsCode):
     """The coordinates are the user's parameters as they are."""
 
-    unit_coordinates = False
     most_per_block = 256
 
     def __init__(self, kernel: CustomKernel, names: list[str], start: np.ndarray) -> None:
@@ -92,12 +107,8 @@ class CustomForm(Form[None, tuple[np.ndarray, ...], None, None], WrapsCode):
         scales, ratios = ["identity"] * len(names), [False] * len(names)
         self.terms = TermList(names, sources, scales, ratios, n_always_shown=len(names))
 
-    def coordinates(self, rows: CustomRows, support: None) -> Coordinates[None, None]:
-        transform = np.eye(len(self.terms))[None]
-        roles = Roles.of(np.ones((1, len(self.terms)), dtype=bool))
-        return Coordinates(roles, transform, transform[..., :0], None, None)
-
-    def problem(self, rows: CustomRows, coordinates: Coordinates[None, None]) -> Problem:
+    def problem(self, rows: CustomRows, coordinates: Coordinates[None, Any]) -> Problem:
+        rows = trained_on(rows, coordinates.scaling)
         data, free = rows._replace(cluster=None), coordinates.roles.present[:1]
         return Problem(self.kernel, data, None, self.start[None], free, cold=False)
 
@@ -105,7 +116,8 @@ class CustomForm(Form[None, tuple[np.ndarray, ...], None, None], WrapsCode):
         return Statistics(loglik=estimates.solved.value)
 
     def check_unchanged(self, fitted: Fitted) -> None:
-        rows, (theta, value, _) = fitted.rows_for("A new fit").rows, fitted.estimates.solved
+        theta, value, coordinates = fitted.estimates.solved
+        rows = one_fit(trained_on(fitted.rows_for("A new fit").batch, coordinates.scaling))
         with own_settings():
             now = rows.weight @ np.asarray(self.kernel.loglik(jnp.array(theta[0]), rows, None))
         if not np.isclose(now, value[0], rtol=1e-8, atol=1e-3):
@@ -113,6 +125,12 @@ class CustomForm(Form[None, tuple[np.ndarray, ...], None, None], WrapsCode):
                 "The log-likelihood has changed since the fit: it reads a variable that now has "
                 "another value, as after a loop. Bind the value, as with functools.partial."
             )
+
+    def as_fitted(self, fitted: Fitted) -> "CustomForm":
+        if self.kernel.program is None:
+            self.check_unchanged(fitted)
+            return self
+        return CustomForm(_TracedKernel(**vars(self.kernel)), self.terms.names, self.start)
 
     def as_argument(self, terms: dict[str, Any]) -> Any:
         values = list(terms.values())
@@ -171,7 +189,9 @@ class Custom(Model):
     Args:
         loglik: `loglik(params, columns)` gives one value for each row, which may depend on that
             row alone. `columns` maps a name to a JAX array.
-        init: The starting values, as any pytree. `params` has the same structure.
+        init: The starting values, as any pytree. `params` has the same structure. Past 5,000
+            numbers, it needs `solver=Adam(finish=False)`. With that solver, each bootstrap
+            replicate is trained anew from `init`.
 
     Example:
         >>> model = jp.Custom(lambda p, c: -((c["age"] - p["mean"]) ** 2) / 2, {"mean": 0.0})
@@ -186,7 +206,6 @@ class Custom(Model):
         if not callable(self.loglik):
             raise DataError("loglik must be a function of (params, columns).")
         _, names, start = Pytree.of(self.init)
-        check_limit(len(names), _limits.CUSTOM_PARAMETERS, "Parameters", "Use a smaller model.")
         if len(infinite := np.array(names)[~np.isfinite(start)]):
             raise DataError(f"init is not finite at {listing(infinite)}.")
 
@@ -210,7 +229,18 @@ class Custom(Model):
         kernel = CustomKernel(self.loglik, pytree, tuple(columns), hash((str(program), *constants)))
         rows = Rows(*weights, None, tuple(_as_column(table[name]) for name in columns))
         _check_on_rows(kernel, start, rows)
+        kernel = replace(kernel, program=_program(kernel, start, rows))
         return Reading(CustomForm(kernel, names, start), rows, None)
+
+
+def _program(kernel: CustomKernel, start: np.ndarray, rows: CustomRows) -> tuple[Any, list[Any]]:
+    """The function's program for a few rows, and the constants that it reads."""
+    few = take_rows(rows, np.zeros(_TRIAL_ROWS, dtype=int))
+    with own_settings():
+        traced = jax.make_jaxpr(
+            lambda at, columns: kernel.loglik(at, few._replace(covariates=columns), None)
+        )(start, few.covariates)
+    return traced.jaxpr, traced.consts
 
 
 def _check_on_rows(kernel: CustomKernel, start: np.ndarray, rows: CustomRows) -> None:
