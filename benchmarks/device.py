@@ -1,4 +1,4 @@
-"""The gain of a GPU over this machine's CPU, from the data frame to standard errors.
+"""The gain of a GPU over this machine's CPU, up to the table of standard errors.
 
 Both run the same work in one process, and their results must agree. Without a card, only the CPU
 is timed.

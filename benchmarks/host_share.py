@@ -2,6 +2,7 @@
 
 A GPU speeds up only the compiled programs, so this share caps its gain. All work runs in one
 thread on one core, and each program is waited for, so that the two kinds of time do not overlap.
+A program's time includes JAX's dispatch of it.
 """
 
 import argparse

@@ -1,7 +1,7 @@
 """Bootstraps and groups, the work that a device can share. Each gives its standard errors."""
 
 from collections.abc import Callable, Iterator
-from functools import partial
+from functools import cache, partial
 
 import numpy as np
 from road_groups import FORMULA, simulate
@@ -13,8 +13,8 @@ BREAKS = [0, 12, 24, 60, 120, 240, 432]
 FEWER_FOR_A_LAW = 8
 
 
-def bootstrap(model, data, kind: str, count: int) -> np.ndarray:
-    fit = model.fit(data, cluster="family" if kind == "cluster" else None)
+def bootstrap(fitted: Callable, kind: str, count: int) -> np.ndarray:
+    fit = fitted()
     return fit.bootstrap(count, seed=1, kind=kind, progress=False).summary()["std_error"].to_numpy()
 
 
@@ -37,5 +37,9 @@ def cases(replicates: int, groups: int) -> Iterator[tuple[str, Callable[[], np.n
         families = data.assign(family=np.arange(len(data)) // 4)
         for kind in ("row", "cluster", "parametric"):
             label = f"{name}, {count:,} {kind} replicates"
-            yield label, partial(bootstrap, model, families, kind, count)
+            # The first call makes the fit, and later ones only resample it.
+            fitted = cache(
+                partial(model.fit, families, cluster="family" if kind == "cluster" else None)
+            )
+            yield label, partial(bootstrap, fitted, kind, count)
     yield f"Poisson, {groups:,} groups", partial(by_area, poisson, simulate(groups))

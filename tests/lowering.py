@@ -16,7 +16,7 @@ _PROGRAMS = [
     (predictions, "values_and_slopes", 1),
     (predictions, "_values", 1),
     (subjects, "at_each", 1),
-    (resampling, "draw_counts", 0),
+    (resampling, "draw_weights", 0),
     (variates, "draw_batch", 2),
     (draws, "first_events", 0),
 ]

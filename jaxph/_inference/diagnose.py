@@ -13,6 +13,8 @@ from jaxph._solvers.problem import Solution, Stop
 # or if its curvature is lost in the rounding of the others.
 _FLAT_ABSOLUTE = 1e-6
 _FLAT_RELATIVE = 1e-11
+# LAPACK is slower only for many small matrices.
+_MOST_SWEPT, _FEWEST_SWEPT = 12, 128
 
 # (theta, coordinates) -> the terms (fit, term), and their derivatives by theta
 TermMap = Callable[[np.ndarray, Coordinates[Any, Any]], tuple[np.ndarray, np.ndarray]]
@@ -48,7 +50,7 @@ def diagnose(
     per_floor = np.where(free, floor, np.inf) ** -0.5
     scaled = _in_floors(found.information, per_floor)
     try:
-        inverse = np.linalg.inv(scaled)
+        inverse = _inverses(scaled)
         variances = np.einsum("fii->fi", inverse)
         regular = solution.definite & (variances > 0).all(axis=1) & (variances.sum(axis=1) < 1)
     except np.linalg.LinAlgError:
@@ -102,6 +104,22 @@ def diagnose(
         roles = estimates.roles._replace(aliased=aliased)
         estimates = estimates._replace(roles=roles, aliases=aliases)
     return estimates.on_limit(n_flat > 0)
+
+
+@np.errstate(all="ignore")
+def _inverses(matrices: np.ndarray) -> np.ndarray:
+    """Those of symmetric matrices. One that is not positive definite may give NaN."""
+    count, size, _ = matrices.shape
+    if size > _MOST_SWEPT or count < _FEWEST_SWEPT:
+        return np.linalg.inv(matrices)
+    # With the fit as the last axis, each step of Gauss-Jordan is one operation over all fits.
+    swept = matrices.transpose(1, 2, 0).copy()
+    for j in range(size):
+        per_pivot = np.where(swept[j, j] > 0, 1 / swept[j, j], np.nan)
+        row, column = swept[j] * per_pivot, swept[:, j].copy()
+        swept -= column[:, None] * row
+        swept[j], swept[:, j], swept[j, j] = row, -column * per_pivot, per_pivot
+    return np.ascontiguousarray(swept.transpose(2, 0, 1))
 
 
 def _in_floors(information: np.ndarray, per_floor: np.ndarray) -> np.ndarray:

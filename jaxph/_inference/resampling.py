@@ -4,7 +4,7 @@ from collections.abc import Callable
 from concurrent.futures import Executor
 from dataclasses import dataclass
 from functools import partial
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -19,7 +19,7 @@ from jaxph._inference.form import Form
 from jaxph._inference.sample import Rows, Weighting
 from jaxph._inference.scales import from_line
 from jaxph._inference.variates import DeviceVariates
-from jaxph._records import as_batch, join_fits
+from jaxph._records import as_batch, join_fits, map_arrays
 from jaxph._solvers.blocks import block_scale, run_blocks
 from jaxph._solvers.maximize import Solver
 from jaxph._solvers.settings import on_cpu, own_settings, random_key
@@ -67,25 +67,37 @@ class Units:
         if n_draws:
             owners[:total] = np.repeat(np.arange(size), repeats)
         lanes = draws_at_once(max(size, 0 if on_cpu() else n_draws), len(replicates))
-        parts = []
+        n_rows, parts = len(self.weight), []
+        padding = 0, padded_size(n_rows) - n_rows
+        by_row = map_arrays(lambda values: np.pad(values, padding), (self.of_row, self.weight))
         with own_settings():
+            units = jax.device_put((repeats, owners, *by_row))
             for first in range(0, len(replicates), lanes):
                 block = np.resize(replicates[first : first + lanes], lanes)
-                parts.append(np.asarray(draw_counts(seed, block, repeats, owners)))
-        return self._weighted(rows, np.concatenate(parts)[: len(replicates), : len(self.repeats)])
+                weights = np.asarray(draw_weights(seed, block, *units))
+                parts.append(weights[: len(replicates) - first, :n_rows])
+        return as_batch(rows)._replace(weight=np.concatenate(parts))
 
     def less_one(self, rows: Rows, units: np.ndarray) -> Rows:
         """The samples that lack one copy of each of `units` in turn."""
-        return self._weighted(rows, self.repeats - (np.arange(len(self.repeats)) == units[:, None]))
+        counts = self.repeats - (np.arange(len(self.repeats)) == units[:, None])
+        return as_batch(rows)._replace(weight=_weights(counts, self.of_row, self.weight))
 
-    def _weighted(self, rows: Rows, counts: np.ndarray) -> Rows:
-        by_row = counts if self.of_row is None else counts[:, self.of_row]
-        return as_batch(rows)._replace(weight=by_row * self.weight)
+
+def _weights(counts: Any, of_row: Any, weight: Any) -> Any:
+    return (counts if of_row is None else counts[:, of_row]) * weight
 
 
 @jax.jit
+def draw_weights(
+    seed: Array, replicates: Array, repeats: Array, owners: Array, of_row: Any, weight: Array
+) -> Array:
+    """Each replicate's weight for each row."""
+    return _weights(_counts(seed, replicates, repeats, owners), of_row, weight)
+
+
 @partial(jax.vmap, in_axes=(None, 0, None, None))
-def draw_counts(seed: Array, replicate: Array, repeats: Array, owners: Array) -> Array:
+def _counts(seed: Array, replicate: Array, repeats: Array, owners: Array) -> Array:
     """How often each unit is drawn. `owners` lists each unit as often as it is repeated."""
     key, total = random_key(seed, replicate), repeats.sum()
     if not len(owners):

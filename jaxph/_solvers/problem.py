@@ -9,7 +9,7 @@ from typing import Any, Generic, NamedTuple
 import jax
 import numpy as np
 
-from jaxph._records import arrays_in, count_fits, map_arrays, take_fits
+from jaxph._records import arrays_in, count_fits, map_arrays
 from jaxph._solvers.blocks import check_interrupt
 from jaxph._solvers.compiling import FirstCall, Tuned
 from jaxph._solvers.kernel import Data, Kernel, Shared
@@ -88,16 +88,20 @@ def map_fits(
     with own_settings():
         if n_fits > lanes:
             arrays = map_arrays(lambda v: jax.device_put(v) if len(v) == 1 else v, arrays)
+        # Flat lists, since walking the records for each call would cost a tenth of a small fit.
+        given, layout = jax.tree.flatten(arrays)
+        shared = [len(values) == 1 for values in given]
         for first in range(0, n_fits, lanes):
             check_interrupt()
             which: Any = slice(first, first + lanes)
             if first + lanes > n_fits:
                 which = np.minimum(np.arange(first, first + lanes), n_fits - 1)
-            block = take_fits(arrays, which)
+            block = [v if whole else v[which] for v, whole in zip(given, shared, strict=True)]
             with FirstCall((function, static, lanes, shapes)):
-                result = program(function, static, settings, block)
-            parts.append(jax.tree.map(np.asarray, result))
-    return jax.tree.map(lambda *pieces: np.concatenate(pieces)[:n_fits], *parts)
+                result = program(function, static, settings, layout.unflatten(block))
+            found, result_layout = jax.tree.flatten(result)
+            parts.append(list(map(np.asarray, found)))
+    return result_layout.unflatten(np.concatenate(p)[:n_fits] for p in zip(*parts, strict=True))
 
 
 def _over_fits(

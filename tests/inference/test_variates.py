@@ -62,7 +62,9 @@ def test_poisson_counts(largest):
 @pytest.mark.parametrize(("alpha", "n_means"), [(0.2, 9), (4.0, 8), (0.2, 10)])
 def test_negative_binomial_counts(alpha, n_means):
     means = MEANS[3:n_means]
-    assert_follows(variates().counts(means, alpha), stats.nbinom(1 / alpha, 1 / (1 + alpha * means)))
+    assert_follows(
+        variates().counts(means, alpha), stats.nbinom(1 / alpha, 1 / (1 + alpha * means))
+    )
 
 
 @pytest.mark.parametrize("most", [5.0, 1e10])

@@ -165,3 +165,15 @@ def test_a_second_call_on_similar_data_compiles_nothing():
         assert compiled == []
         model("poisson", "poly(x, 10)").fit(simulated())
         assert compiled
+
+
+def test_many_groups_have_the_errors_and_limits_of_single_fits():
+    data = simulated(n=200 * 30).assign(area=np.arange(200 * 30) // 30)
+    data.loc[(data["area"] == 1) & (data["group"] == "c"), "count"] = 0
+    data.loc[data["area"] == 2, "x"] = 1.0
+    poisson = model("poisson")
+    fits = poisson.fit_by(data, "area")
+    assert fits[1].params["group[T.c]"] == -np.inf and np.isnan(fits[2].params["x"])
+    for area in (0, 1, 2, 199):
+        alone = poisson.fit(data[data["area"] == area])
+        assert_allclose(fits[area].cov, alone.cov, rtol=1e-6)

@@ -186,7 +186,7 @@ def test_adam_profiles_bootstraps_and_large_systems_lower_for_cuda(data):
         model("poisson").fit(data, solver=jp.Adam()).profile("x")
         model("poisson").fit(data).bootstrap(3, seed=1).predict(data[:2])
         jp.Custom(lambda p, c: -((c["x"] - p) ** 2), 0.0).fit(data)
-    assert {"adam_steps", "draw_counts"} <= set(programs) and programs.count("newton") == 4
+    assert {"adam_steps", "draw_weights"} <= set(programs) and programs.count("newton") == 4
     assert_lowers_for_cuda(solve_definite, np.eye(70), np.ones(70))
 
 
