@@ -9,19 +9,28 @@ import numpy as np
 
 from jaxph._formulas.design import Design
 from jaxph._inference.diagnose import diagnose
-from jaxph._inference.estimates import Coordinates, Estimates, Roles, Statistics
+from jaxph._inference.estimates import Coordinates, Estimates, Roles, Statistics, Status
 from jaxph._inference.scales import SCALES, from_line
-from jaxph._models.parametric import limits
+from jaxph._models.parametric import direct, limits
 from jaxph._models.parametric.parametrization import Anchoring, LawKernel, LawRows, Parametrization
 from jaxph._models.parametric.search import starts
 from jaxph._models.parametric.search.descent import descend
-from jaxph._models.parametric.search.information import STAY
+from jaxph._models.parametric.search.information import FLAT, STAY
 from jaxph._models.parametric.search.layout import HEIGHT, RISE, Recipe
 from jaxph._models.parametric.search.scoring import Effort
 from jaxph._models.parametric.search.series import Gauges
 from jaxph._models.parametric.search.space import Space
 from jaxph._models.parametric.search.starts import FINE, Found
-from jaxph._models.parametric.stack import ObservedRows, Scaling, Stack, events_and_sizes, measured
+from jaxph._models.parametric.stack import (
+    ObservedRows,
+    Scaling,
+    Stack,
+    anchors_alone,
+    crude_curves,
+    events_and_sizes,
+    measured,
+)
+from jaxph._records import join_fits, take_fits, unshared
 from jaxph._solvers.adam import Adam
 from jaxph._solvers.kernel import Eliminated, Quadratic
 from jaxph._solvers.maximize import Solver, maximize
@@ -32,6 +41,9 @@ from jaxph.laws._parameters import Scales
 
 # A step of scoring costs about a tenth of one of Newton's method, and a long ridge takes many.
 _STEPS_PER_NEWTON_STEP = 10
+SEARCHED_AT_ONCE = 64
+# Newton's end is kept only if it lies well within the search's bounds on the height and the rise.
+_WELL_WITHIN = (30.0, 5.0)
 
 
 class Spanned(NamedTuple):
@@ -91,16 +103,30 @@ class Estimator:
         """Where the search holds each term's coordinate."""
         return self.law.layout_with(self.beside).positions(self.law.recipe)
 
+    @cached_property
+    def has_one_optimum(self) -> bool:
+        return direct.has_one_optimum(self.law, self.criterion, self.fixed)
+
     def space(self, gauges: Gauges) -> Space:
         return Space(self.law.layout_with(self.beside), self.law.recipe, gauges, self.fixed)
 
     def coordinates(
-        self, rows: ObservedRows, support: Spanned, scaling: Scaling | None = None
+        self,
+        rows: ObservedRows,
+        support: Spanned,
+        scaling: Scaling | None = None,
+        *,
+        to_search: bool = True,
     ) -> LawCoordinates:
-        """`scaling` is that of another law, for the same rows and covariates."""
+        """`scaling` is that of another law, for the same rows and covariates.
+
+        Unless they are `to_search` in, they lack the crude heights, which only a search needs.
+        """
         present, effects = self.design.present(support.levels)[:, 1:], self.names[self.n_own :]
         held = {i: self.fixed[term] for i, term in enumerate(effects) if term in self.fixed}
-        scaling = scaling or measured(rows, present, self.law.infant, held)
+        if scaling is None:
+            curves = crude_curves(rows, self.law.infant) if to_search else anchors_alone(rows)
+            scaling = measured(rows, present, curves, held)
         spans, used, last = rows.outcome, rows.weight > 0, scaling.gauges.last_age
         ages = np.column_stack([np.where(used, spans.start, np.inf).min(axis=1), last])
         dies = (used & (spans.end == last[:, None]) & (spans.events[:, 0] > 0)).any(axis=1)
@@ -141,6 +167,65 @@ class Estimator:
     def solve(
         self, rows: ObservedRows, coordinates: LawCoordinates, solver: Solver, start: Start = None
     ) -> LawEstimates:
+        """By Newton's method where that reaches the law's one optimum, and else by the search."""
+        if not (self.has_one_optimum and isinstance(solver, Newton)):
+            return self._searched(rows, coordinates, solver, start)
+        estimates, reached = self._by_newton(rows, coordinates, solver, start)
+        if reached.all():
+            return estimates
+        parts, lost = [estimates.take(reached)], np.flatnonzero(~reached)
+        for some in np.split(lost, range(SEARCHED_AT_ONCE, len(lost), SEARCHED_AT_ONCE)):
+            own_rows, own_coordinates, own_start = take_fits((rows, coordinates, start), some)
+            searched = self._searched(own_rows, own_coordinates, solver, own_start)
+            parts.append(unshared(searched, len(some)))
+        return join_fits(parts).take(np.argsort(np.append(np.flatnonzero(reached), lost)))
+
+    @np.errstate(all="ignore")  # The numbers of a fit that Newton's method lost are not kept.
+    def _by_newton(
+        self, rows: ObservedRows, coordinates: LawCoordinates, solver: Newton, start: Start
+    ) -> tuple[LawEstimates, np.ndarray]:
+        """The estimates, and which of them are at a maximum that is clearly regular."""
+        scaling, own = coordinates.scaling, self.positions[: self.n_own]
+        # Which of the height, the rise and the effects each term is. The others are fixed.
+        moves = np.zeros((len(self.names), 2 + self.law.n_covariates))
+        moves[: self.n_own, :2] = np.equal.outer(own, [HEIGHT, RISE])
+        moves[self.n_own :, 2:] = np.eye(self.law.n_covariates)
+        near = None if start is None else start @ moves
+        found = direct.by_newton(self.law, self.fixed, rows, scaling, solver, near)
+        height, rise = found.theta[:, HEIGHT], found.theta[:, RISE]
+        reached = (np.abs(found.theta[:, :2]) < _WELL_WITHIN).all(axis=1)
+        if np.isnan(scaling.gauges.heights).any():
+            heights = np.exp(np.column_stack([height - np.exp(rise), height]))
+            gauges = scaling.gauges._replace(heights=np.where(reached[:, None], heights, [0.5, 1]))
+            coordinates = coordinates._replace(scaling=scaling._replace(gauges=gauges))
+        support = coordinates.support._replace(sides=np.zeros((1, len(moves)), int))
+        coordinates = coordinates._replace(support=support)  # A refit's parent may be on a limit.
+        anchoring = self.anchoring(coordinates.scaling)
+        free, identity = anchoring.free, np.eye(len(moves))[None]
+        information = moves @ found.quadratic.information @ moves.T
+        theta = np.where(free, found.theta @ moves.T, anchoring.lower)
+        scale, zero = np.einsum("fii->fi", information), np.zeros_like(theta)
+        quadratic = found.quadratic._replace(information=information, scale=scale)
+        stop = np.where(reached, found.stop, Stop.OUT_OF_STEPS)
+        found = found._replace(theta=theta, step=zero, quadratic=quadratic, stop=stop)
+        estimates = diagnose(found, free, zero, coordinates, lambda x, _: (x, identity))
+        values, slopes = self._map(Parametrization.terms_and_slopes, theta, anchoring)
+        estimates = estimates._replace(
+            values=values, slopes=np.nan_to_num(slopes, posinf=0, neginf=0)
+        )
+        # The search judges what is flat, so a direction must curve far more than it would ask.
+        variance = np.einsum("fii->f", estimates.covariance.core)
+        reached = variance * (100 * FLAT + 1e-8 * np.abs(quadratic.value)) < 1
+        if start is None:
+            events = np.vecdot(rows.weight, rows.outcome.events[:, 0])
+            estimates = estimates._replace(statistics=Statistics(quadratic.value, events=events))
+        return estimates, reached & (estimates.status == Status.CONVERGED)
+
+    def _searched(
+        self, rows: ObservedRows, coordinates: LawCoordinates, solver: Solver, start: Start
+    ) -> LawEstimates:
+        if np.isnan(coordinates.scaling.gauges.heights).any():
+            coordinates = self.coordinates(rows, coordinates.support)
         scaling, effort = coordinates.scaling, effort_of(solver)
         stack = Stack(rows, scaling)
         if start is not None:

@@ -20,7 +20,13 @@ from jaxph._inference.fitted import Fitted
 from jaxph._inference.form import TermList, unlike
 from jaxph._limits import LAW_COVARIATES, check_limit
 from jaxph._models.parametric import choices, limits, mortality
-from jaxph._models.parametric.estimation import Estimator, LawCoordinates, LawEstimates, Spanned
+from jaxph._models.parametric.estimation import (
+    SEARCHED_AT_ONCE,
+    Estimator,
+    LawCoordinates,
+    LawEstimates,
+    Spanned,
+)
 from jaxph._models.parametric.nesting import nesting
 from jaxph._models.parametric.parametrization import Competing, Parametrization
 from jaxph._models.parametric.profile import profile_interval
@@ -60,8 +66,6 @@ def _among_survivors(life: Lifetime, span: Span) -> Array:
 
 
 class LawForm(HazardForm[Traits, Spanned, Scaling], Profiles, Nests, Saves, TestsQ):
-    most_per_block = 64
-
     def __init__(
         self, model: Any, design: Design, chained: float = 0.0, beside: tuple[Recipe, ...] = ()
     ) -> None:
@@ -74,6 +78,8 @@ class LawForm(HazardForm[Traits, Spanned, Scaling], Profiles, Nests, Saves, Test
         fixed, start = _by_term("fixed", model.fixed, names), _by_term("start", model.start, names)
         criterion = "q" if model.criterion == "q" else _KINDS[self.outcome.kind]
         self.estimator = Estimator(self.law, design, names, criterion, fixed, start, beside)
+        if not self.estimator.has_one_optimum:
+            self.most_per_block = SEARCHED_AT_ONCE
         ratio_names = {} if model.infant or model.makeham else _RATIO_NAMES
         ratio_name = ratio_names.get(self.law.recipe.family, "L ratio")
         scales, is_ratio = self.estimator.scales, [name not in own for name in names]
@@ -84,7 +90,9 @@ class LawForm(HazardForm[Traits, Spanned, Scaling], Profiles, Nests, Saves, Test
         self.default_bootstrap = "row" if criterion in ("records", "q") else "parametric"
 
     def coordinates(self, rows: ObservedRows, support: Spanned) -> LawCoordinates:
-        return self.estimator.coordinates(rows, support)
+        return self.estimator.coordinates(
+            rows, support, to_search=not self.estimator.has_one_optimum
+        )
 
     def problem(self, rows: ObservedRows, coordinates: LawCoordinates) -> Problem:
         return self.estimator.problem(rows, coordinates.scaling)

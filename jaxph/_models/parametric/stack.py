@@ -35,6 +35,8 @@ class Scaling(NamedTuple):
 
 ObservedRows = Rows[FollowUp, Traits]
 Moments = tuple[np.ndarray, np.ndarray]
+# The anchors, the heights and the last age, as in `Gauges`.
+Curves = tuple[np.ndarray, np.ndarray, np.ndarray]
 
 
 def events_and_sizes(outcome: FollowUp) -> tuple[np.ndarray, np.ndarray]:
@@ -88,16 +90,40 @@ class Periods(NamedTuple):
         return mean, np.where(usable, total * (total - 3) / np.where(usable, squares, 1.0), 0.0)
 
 
-def measured(
-    rows: ObservedRows, present: np.ndarray, infant: bool, held: Mapping[int, float]
-) -> Scaling:
-    """`held` are the fixed coefficients, by column."""
-    x, count, used, crudes = rows.covariates.x, count_fits(rows), rows.weight > 0, []
-    for own in (one_fit(rows, i) for i in range(count)):
+def mean_and_deviation(values: np.ndarray, weight: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Roughly, for each fit."""
+    total, first = weight.sum(axis=1), weight * values
+    mean = first.sum(axis=1) / total
+    return mean, np.sqrt(np.maximum(np.vecdot(first, values) / total - mean**2, 0.0))
+
+
+def crude_curves(rows: ObservedRows, infant: bool) -> Curves:
+    crudes = []
+    for own in (one_fit(rows, i) for i in range(count_fits(rows))):
         (events, size), weight = events_and_sizes(own.outcome), own.weight
         columns = own.outcome.start, own.outcome.end, weight * events, weight * size
         crudes.append(crude_curve(*(values[weight > 0] for values in columns), infant=infant))
     anchors, heights, last_age = map(np.array, zip(*crudes, strict=True))
+    return anchors, heights, last_age
+
+
+@np.errstate(all="ignore")
+def anchors_alone(rows: ObservedRows) -> Curves:
+    """About the anchors of the records' crude curves, with no sorting and so no heights."""
+    spans, used = rows.outcome, rows.weight > 0
+    first = np.where(used, spans.start, np.inf).min(axis=1)
+    last = np.where(used, spans.end, 0.0).max(axis=1)
+    mean, deviation = mean_and_deviation(np.log(spans.end), rows.weight * spans.events[:, 0])
+    old = np.fmin(np.exp(mean + 0.8 * deviation), last)
+    middle = np.fmin(np.exp(mean - 0.6 * deviation), old - 0.1 * (old - first))
+    return np.column_stack([middle, old]), np.full((len(old), 2), np.nan), last
+
+
+def measured(
+    rows: ObservedRows, present: np.ndarray, curves: Curves, held: Mapping[int, float]
+) -> Scaling:
+    """`held` are the fixed coefficients, by column."""
+    x, count, used = rows.covariates.x, count_fits(rows), rows.weight > 0
     width = x.shape[1]
     searched = np.broadcast_to(present, (count, width)) & ~np.isin(np.arange(width), list(held))
     free, null = searched, np.zeros((count, 1 + width, 0))
@@ -111,7 +137,7 @@ def measured(
     for column, value in held.items():
         coding[:, 0, column] = -(x[:, column] * used).sum(axis=1) / used.sum(axis=1)
         coding[:, 1 + column, column], effects[:, column] = 1.0, value
-    gauges = Gauges(anchors, heights, last_age, coding[:, 0], effects)
+    gauges = Gauges(*curves, coding[:, 0], effects)
     return Scaling(gauges, coding, searched & ~free, null)
 
 

@@ -1,5 +1,6 @@
 """What is compiled for laws: it lowers for CUDA, and new data do not compile it again."""
 
+from dataclasses import replace
 from functools import partial
 from unittest import mock
 
@@ -19,7 +20,7 @@ def test_the_search_lowers_for_cuda(weibull, mgus, denmark):
         return program(layout, *arguments)
 
     with mock.patch.object(descent, "compiled", recording):
-        weibull.fit(mgus)
+        replace(weibull, family="logit").fit(mgus)
         jp.compare_laws(TABLE, denmark.query("age < 85"), infant=True)
     assert sorted(len(layout.transforms) for layout in calls) == [1, 9]
     for layout, arguments in calls.items():
@@ -36,7 +37,7 @@ def test_the_other_kernels_lower_for_cuda(weibull, mgus, counts):
         fit.predict(mgus[:1], "hazard")
         counts.life_table()
         jp.combine_causes(dict.fromkeys("abc", counts)).predict(times=80)
-    assert {"row_scores", "increments", "terms_and_slopes", "OfSubject"} <= set(names)
+    assert {"newton", "row_scores", "increments", "terms_and_slopes", "OfSubject"} <= set(names)
 
 
 def test_new_data_of_similar_size_compile_nothing(least_q, denmark):
