@@ -128,7 +128,11 @@ def _fit_all(laws: list[Estimator], rows: ObservedRows, support: Spanned) -> tup
     stack, results = Stack(rows, scaling), []
     for law, found in zip(laws, search_laws(laws, stack, FINE), strict=True):
         estimates, curvature = law.diagnosed(found, law.coordinates(rows, support, scaling))
-        known = law.criteria(stack, found, estimates.roles)._replace(n_rows=rows.weight.sum(axis=1))
+        known = law.criteria(stack, found, estimates.roles)
+        if law.has_one_optimum:  # The search gave the larger laws a start. This is its fit alone.
+            estimates = law.solve(rows, law.coordinates(rows, support, to_search=False), Newton())
+            known = estimates.statistics
+        known = known._replace(n_rows=rows.weight.sum(axis=1))
         statistics = with_criteria(known, estimates, Weighting())
         results.append((estimates._replace(statistics=statistics), curvature))
     return tuple(results)

@@ -51,6 +51,7 @@ class LogLinearKernel(Kernel[LogLinearRows, Any]):
     """The log-likelihood in the height, the rise and the effects, less the events' log du / dt."""
 
     may_eliminate = False
+    needs_no_tuning = True
 
     def loglik(self, params: Array, rows: LogLinearRows, shared: Any) -> Array:
         log_total = params @ rows.design
@@ -97,7 +98,7 @@ def by_newton(
     """Where the solver ends. Like `start`, that is in the height, the log rise and the effects."""
     count = rows.weight.shape[1]
     size = padded_size(count, tight=count_fits(rows) > 1)
-    spans, x, coding, gauges = rows.outcome, rows.covariates.x, scaling.coding, scaling.gauges
+    spans, x, coding, gauges = rows.outcome, rows.covariates.design, scaling.coding, scaling.gauges
     shapes = np.zeros((1, len(law.slots)))
     for i, (name, slot) in enumerate(law.slots.items()):
         if slot.domain.role == "shape":
@@ -105,14 +106,13 @@ def by_newton(
 
     def scaled(ages: np.ndarray) -> Any:
         padded = np.pad(ages, [(0, 0), (0, size - count)], constant_values=1.0)
-        u, log_slope, unit = map_fits(_scaled_ages, law, (padded, gauges.anchors, shapes))
-        return u[:, :count], log_slope[:, :count], unit
+        u, growth, unit = map_fits(_scaled_ages, law, (padded, gauges.anchors, shapes))
+        return u[:, :count], growth[:, :count], unit
 
-    u, log_slope, unit = scaled(spans.end)
-    design = aligned_zeros((count_fits((u, x, coding)), 2 + x.shape[1], size))
+    u, growth, unit = scaled(spans.end)
+    design = aligned_zeros((count_fits((u, x, coding)), 1 + x.shape[1], size))
     design[:, HEIGHT, :count], design[:, RISE, :count] = 1.0, u
-    np.matmul(coding[:, 1:].mT, x, out=design[:, 2:, :count])
-    design[:, 2:, :count] += coding[:, 0, :, None]
+    np.matmul(coding.mT, x, out=design[:, 2:, :count])
     length = None
     if (late := spans.start > 0).any():
         length = np.where(late, u - scaled(np.where(late, spans.start, spans.end))[0], _FROM_BIRTH)
@@ -140,14 +140,14 @@ def by_newton(
 
     problem = Problem(LogLinearKernel(), data, None, theta, free, cold=start is None)
     found = maximize(replace(solver, max_steps=min(solver.max_steps, _MOST_STEPS)), problem)
-    return _in_log_rise(found, np.vecdot(events, log_slope))
+    return _in_log_rise(found, np.vecdot(events, np.log(growth)))
 
 
 def _scaled_ages(law: Parametrization, _: object, ages: Array, anchors: Array, terms: Array) -> Any:
-    """u, which is -1 and 0 at the anchors; log du / dt; and the rise that a slope of 1 gives."""
+    """u, which is -1 and 0 at the anchors; du / dt; and the rise that a slope of 1 gives."""
     log_l = law.law_at(terms, jnp.zeros(0)).law.transform.log_l
     (middle, old), (values, slopes) = log_l(anchors), with_slope(log_l, ages)
-    return (values - old) / (old - middle), jnp.log(slopes / (old - middle)), old - middle
+    return (values - old) / (old - middle), slopes / (old - middle), old - middle
 
 
 def _in_log_rise(found: Solution, constant: np.ndarray) -> Solution:

@@ -129,7 +129,7 @@ class LawForm(HazardForm[Traits, Spanned, Scaling], Profiles, Nests, Saves, Test
         return notes + ([late] if late and not self.outcome.is_table else [])
 
     def covariates(self, table: Table, estimates: LawEstimates) -> Traits:
-        return Traits(self.design.matrix(table, estimates.support.levels[0])[1:])
+        return Traits(self.design.matrix(table, estimates.support.levels[0]))
 
     def subjects(self, covariates: Traits, estimates: LawEstimates) -> Subjects:
         clock = Clock(*estimates.support.ages[0])

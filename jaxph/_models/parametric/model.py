@@ -118,7 +118,7 @@ def read_law(model: Parametric, table: Table, weighting: Weighting) -> Reading:
     weights, spans = table.compact((weights, spans))
     design, x, seen = Design.learn(terms, table)
     form = LawForm(model, design, chained_if_read(outcome, terms.columns, spans))
-    rows = Rows(*weights, spans, Traits(x[1:]))
+    rows = Rows(*weights, spans, Traits(x))
     if outcome.kind == "Counts" and model.within == "even":
         _note_wide_groups(table, rows)
     if period is not None:
@@ -196,7 +196,9 @@ def _read_periods(table: Table, rows: ObservedRows, name: str) -> Traits:
         f"For Q, {{}} that share an age group and a value of {name!r} were pooled. To keep sexes "
         "or causes apart, fit by them.",
     )
-    return Traits(rows.covariates.x, period.astype(np.int32), cells.transform("sum").to_numpy())
+    return Traits(
+        rows.covariates.design, period.astype(np.int32), cells.transform("sum").to_numpy()
+    )
 
 
 def _count_varying(table: Table, rows: ObservedRows, n_params: np.ndarray) -> None:

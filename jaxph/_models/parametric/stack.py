@@ -19,9 +19,14 @@ FEWEST_PERIODS = 4
 class Traits(NamedTuple):
     """The covariates of a law."""
 
-    x: np.ndarray  # (column, row), without the intercept
+    design: np.ndarray  # (column, row), with the intercept first
     period: np.ndarray | None = None
     pooled: np.ndarray | None = None  # the weight of the rows that share an age group and period
+
+    @property
+    def x(self) -> np.ndarray:
+        """The design without its intercept."""
+        return self.design[..., 1:, :]
 
 
 class Scaling(NamedTuple):
@@ -129,7 +134,7 @@ def measured(
     free, null = searched, np.zeros((count, 1 + width, 0))
     coding = np.zeros((count, 1 + width, width))
     if width:
-        design, wanted = np.insert(x, 0, 1.0, axis=1), np.insert(searched, 0, True, axis=1)
+        design, wanted = rows.covariates.design, np.insert(searched, 0, True, axis=1)
         found = whitening(design, rows.weight, wanted)
         coding, free = found.transform[..., 1:].copy(), found.free[:, 1:]
         null = null_vectors(design, rows.weight, wanted, found)
