@@ -146,10 +146,9 @@ def empirical(
     n_curves, lengths = len(parts[0]["time"]), np.array([part["time"].shape[1] for part in parts])
     if len(keys.columns):
         keys = keys.iloc[np.repeat(list(groups), n_curves * lengths)]
-    curve = np.repeat(np.tile(np.arange(n_curves), len(parts)), np.repeat(lengths, n_curves))
     result = {
-        "kind": _labels(["survival"] + ["incidence"] * (n_curves - 1), curve),
-        "cause": _labels([None, *(causes or ())], curve),
+        "kind": _labels(["survival"] + ["incidence"] * (n_curves - 1), lengths),
+        "cause": _labels([None, *(causes or ())], lengths),
     }
     for name in parts[0]:
         pieces = [part[name].ravel() for part in parts]
@@ -157,11 +156,15 @@ def empirical(
     return with_notes(beside_keys(keys, result), list(dict.fromkeys(notes)))
 
 
-def _labels(labels: list[Any], codes: np.ndarray) -> pd.Series:
-    """A column of `labels`, whose type pandas infers from these few and not from every row."""
+def _labels(labels: list[Any], lengths: np.ndarray) -> pd.Series:
+    """For each group, each curve's label as often as its length. The type is inferred from few."""
     few = pd.Series(np.array(labels, dtype=object))
-    values = few.to_numpy() if few.dtype == object else few.array
-    return pd.Series(values.take(codes), dtype=few.dtype, copy=False)
+    if labels == [None]:  # An empty array of objects holds None.
+        return pd.Series(np.empty(lengths.sum(), dtype=object), dtype=object, copy=False)
+    if len(labels) == 1:
+        return pd.Series(labels[0], pd.RangeIndex(lengths.sum()), few.dtype)
+    codes = np.repeat(np.tile(np.arange(len(few)), len(lengths)), np.repeat(lengths, len(few)))
+    return pd.Series(few.array.take(codes), dtype=few.dtype, copy=False)
 
 
 def _slack(time: float) -> float:

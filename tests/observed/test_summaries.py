@@ -231,3 +231,23 @@ def test_a_cell_whose_records_die_on_entry_can_be_fitted():
     assert_allclose(fit.params["x"], np.log((2.5 / 9) / (1.5 / 5)) / 2)
     with pytest.raises(jp.DataError, match="no follow-up"):
         jp.tabulate("Surv(t, d)", {"t": [0], "d": [1]}, breaks=[0, 5])
+
+
+@pytest.mark.parametrize("decimals", [0, 3, 4, 12])
+def test_plain_records_with_many_ties_or_few_match_statsmodels(decimals):
+    from statsmodels.duration.survfunc import SurvfuncRight
+
+    generator = np.random.default_rng(decimals)
+    t, died = generator.exponential(5, 20_000).round(decimals), generator.random(20_000) < 0.6
+    t[:2], died[t.argmax()] = (-0.0, 0.0), False
+    blurred = t * (1 + 1e-13 * generator.random(len(t)))
+    curve = jp.empirical("Surv(t, died)", {"t": blurred, "died": died})
+    found, expected = curve[curve["events"] > 0], SurvfuncRight(t, died)
+    np.testing.assert_allclose(found["time"], expected.surv_times)
+    np.testing.assert_array_equal(found["at_risk"], expected.n_risk)
+    np.testing.assert_array_equal(found["events"], expected.n_events)
+    np.testing.assert_allclose(found["estimate"], expected.surv_prob)
+    np.testing.assert_allclose(found["std_error"], expected.surv_prob_se)
+    log = np.log(expected.surv_prob)
+    factor = np.exp(-1.959963984540054 * expected.surv_prob_se / (expected.surv_prob * log))
+    np.testing.assert_allclose(found[["lower", "upper"]].T, np.exp([log * factor, log / factor]))
