@@ -1,5 +1,6 @@
 """Hazard and rate models, fitted by maximum likelihood in JAX."""
 
+import gc
 from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
@@ -90,9 +91,15 @@ else:
 def __getattr__(name: str) -> Any:
     if name not in _PUBLIC:
         raise AttributeError(f"module 'jaxph' has no attribute {name!r}")
-    if name not in _HOMES:
-        return import_module(f"jaxph.{name}")
-    globals()[name] = getattr(import_module(f"jaxph.{_HOMES[name]}"), name)
+    # The collector would search the libraries again and again as they load, to no purpose.
+    collecting = gc.isenabled()
+    gc.disable()
+    try:
+        home = import_module(f"jaxph.{_HOMES.get(name, name)}")
+    finally:
+        if collecting:
+            gc.enable()
+    globals()[name] = getattr(home, name) if name in _HOMES else home
     return globals()[name]
 
 

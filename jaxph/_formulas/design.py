@@ -6,7 +6,6 @@ from dataclasses import asdict, dataclass
 from functools import cached_property, lru_cache, partial
 from typing import Any
 
-import formulaic
 import numpy as np
 import pandas as pd
 
@@ -188,6 +187,8 @@ def _blocks(terms: tuple[tuple[int, ...], ...], categorical: tuple[bool, ...]) -
     """Ask formulaic, on two stand-in rows, where each factor drops its reference level."""
     if all(len(term) < 2 for term in terms) and (() in terms or not any(categorical)):
         return tuple(tuple((i, categorical[i]) for i in term) for term in terms)
+    import formulaic
+
     levels = pd.Categorical(["a", "b"])
     rows = {f"f{i}": levels if kind else [0.0, 1.0] for i, kind in enumerate(categorical)}
     parts = [":".join(f"f{i}" for i in term) or "1" for term in terms]

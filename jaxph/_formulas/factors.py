@@ -5,14 +5,13 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-from formulaic.transforms.contrasts import UNSET, Contrasts, TreatmentContrasts
 
 from jaxph import _limits
 from jaxph._columns.levels import Level, find_levels, match_levels, plain_level
 from jaxph._columns.table import Table
 from jaxph._errors import DataError, suggestion
 from jaxph._formulas.expressions import ORDERS, Expression
-from jaxph._formulas.functions import Categories
+from jaxph._formulas.functions import Categories, Formulaic
 from jaxph._limits import check_limit
 
 # The square of a product of two covariates must still be a number.
@@ -115,8 +114,12 @@ def read_factor(
 
 
 def _coded(name: str, levels: list[Level], asked: Categories, state: dict[str, Any]) -> Factor:
-    scheme = TreatmentContrasts if asked.contrasts is None else asked.contrasts
-    scheme = scheme() if isinstance(scheme, type) else scheme
+    if asked.contrasts is None:
+        names, indicated = [f"{name}[T.{level}]" for level in levels[1:]], range(1, len(levels))
+        return Factor(names, state, levels, list(indicated), None, asked.levels is None)
+    from formulaic.transforms.contrasts import UNSET, Contrasts, TreatmentContrasts
+
+    scheme = asked.contrasts() if isinstance(asked.contrasts, Formulaic) else asked.contrasts
     if not isinstance(scheme, Contrasts):
         raise DataError(
             f"The contrasts in {name!r} must be contr.treatment, contr.sum or the like."

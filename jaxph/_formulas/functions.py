@@ -3,12 +3,11 @@
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import partial
+from operator import attrgetter
 from typing import Any
 
 import numpy as np
 import pandas as pd
-from formulaic import transforms
-from formulaic.transforms import contrasts
 
 from jaxph import _limits
 from jaxph._columns.table import Values
@@ -22,6 +21,18 @@ class Categories:
     values: Values
     contrasts: Any = None
     levels: Sequence[Any] | None = None
+
+
+@dataclass(frozen=True)
+class Formulaic:
+    """One of formulaic's transforms. They are slow to import, so that waits for a call."""
+
+    name: str
+
+    def __call__(self, /, *arguments: Any, **options: Any) -> Any:
+        from formulaic import transforms
+
+        return attrgetter(self.name)(transforms)(*arguments, **options)
 
 
 def as_floats(values: Values) -> Any:
@@ -78,7 +89,7 @@ def _basis(function: Callable[..., Any], size: str, limit: int) -> Callable[...,
 
 def _b_spline(values: Values, df: Any = None, knots: Any = None, *rest: Any, **named: Any) -> Any:
     # Formulaic sorts the knots of its other splines only.
-    return transforms.basis_spline(
+    return Formulaic("basis_spline")(
         values, df, None if knots is None else sorted(knots), *rest, **named
     )
 
@@ -94,11 +105,11 @@ _NUMPY = {
 # These learn from the data they first see (knots, a mean), and keep it for predictions.
 STATEFUL: dict[str, Callable[..., Any]] = {
     "bs": _basis(_b_spline, "df", _limits.SPLINE_COLUMNS),
-    "cc": _basis(transforms.cyclic_cubic_spline, "df", _limits.SPLINE_COLUMNS),
-    "cr": _basis(transforms.natural_cubic_spline, "df", _limits.SPLINE_COLUMNS),
-    "poly": _basis(transforms.poly, "degree", _limits.POLYNOMIAL_DEGREE),
-    "center": lambda values, _state: transforms.center(values, _state=_state),
-    "scale": lambda values, _state: transforms.scale(values, _state=_state),
+    "cc": _basis(Formulaic("cyclic_cubic_spline"), "df", _limits.SPLINE_COLUMNS),
+    "cr": _basis(Formulaic("natural_cubic_spline"), "df", _limits.SPLINE_COLUMNS),
+    "poly": _basis(Formulaic("poly"), "degree", _limits.POLYNOMIAL_DEGREE),
+    "center": lambda values, _state: Formulaic("center")(values, _state=_state),
+    "scale": lambda values, _state: Formulaic("scale")(values, _state=_state),
 }
 
 FUNCTIONS: dict[str, Callable[..., Any]] = {
@@ -108,13 +119,13 @@ FUNCTIONS: dict[str, Callable[..., Any]] = {
     "I": lambda values: values,
     "C": Categories,
     "present": np.logical_not,  # Of the rows in which its argument is missing.
-    "Treatment": lambda reference: contrasts.TreatmentContrasts(reference),
-    "contr.treatment": contrasts.TreatmentContrasts,
-    "contr.SAS": contrasts.SASContrasts,
-    "contr.sum": contrasts.SumContrasts,
-    "contr.helmert": contrasts.HelmertContrasts,
-    "contr.diff": contrasts.DiffContrasts,
-    "contr.poly": contrasts.PolyContrasts,
+    "Treatment": lambda reference: Formulaic("contrasts.TreatmentContrasts")(reference),
+    "contr.treatment": Formulaic("contrasts.TreatmentContrasts"),
+    "contr.SAS": Formulaic("contrasts.SASContrasts"),
+    "contr.sum": Formulaic("contrasts.SumContrasts"),
+    "contr.helmert": Formulaic("contrasts.HelmertContrasts"),
+    "contr.diff": Formulaic("contrasts.DiffContrasts"),
+    "contr.poly": Formulaic("contrasts.PolyContrasts"),
     "date": lambda text: np.datetime64(str(text)),
     "days": partial(_in_unit, 1.0, 0.0),
     "weeks": partial(_in_unit, 7.0, 0.0),

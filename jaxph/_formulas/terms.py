@@ -8,9 +8,6 @@ from dataclasses import dataclass
 from functools import lru_cache
 from typing import Any
 
-from formulaic.errors import FormulaicError
-from formulaic.parser import DefaultFormulaParser
-
 from jaxph import _limits
 from jaxph._columns.table import Need
 from jaxph._errors import DataError
@@ -69,16 +66,7 @@ def parse_terms(text: str) -> Terms:
     if "|" in outline or "~" in outline:
         raise DataError(f"The terms {text[:200]!r} have several parts. Join them with +.")
 
-    def named(message: str) -> str:
-        return re.sub(r"_\d+_", lambda m: factors[m[0]].text if m[0] in factors else m[0], message)
-
-    try:
-        terms = sorted(_expand(DefaultFormulaParser().get_ast(outline)), key=len)
-    except DataError as error:
-        raise DataError(named(str(error))) from None
-    except Exception as error:  # formulaic lets Python's own errors through on odd input
-        reason = named(str(error).split("\n")[0]) if isinstance(error, FormulaicError) else ""
-        raise DataError(f"The terms {text[:200]!r} cannot be read. {reason}".strip()) from error
+    terms = _multiplied_out(outline, factors, text)
     check_limit(len(terms), _limits.TERMS, "Terms in a formula", "Use fewer.")
     used: dict[str, int] = {}
     for term in terms:
@@ -89,6 +77,28 @@ def parse_terms(text: str) -> Terms:
             used.setdefault(word, len(used))
     positions = tuple(tuple(used[word] for word in term) for term in terms)
     return Terms(tuple(factors[word] for word in used), positions)
+
+
+def _multiplied_out(
+    outline: str, factors: dict[str, Expression], text: str
+) -> list[tuple[str, ...]]:
+    """The terms, by rising order. A plain sum does without formulaic, which is slow to import."""
+    words = dict.fromkeys(part.strip(" ") for part in outline.split("+"))
+    if words.keys() <= {"1", *factors}:
+        return [(), *((word,) for word in words if word != "1")]
+    from formulaic.errors import FormulaicError
+    from formulaic.parser import DefaultFormulaParser
+
+    def named(message: str) -> str:
+        return re.sub(r"_\d+_", lambda m: factors[m[0]].text if m[0] in factors else m[0], message)
+
+    try:
+        return sorted(_expand(DefaultFormulaParser().get_ast(outline)), key=len)
+    except DataError as error:
+        raise DataError(named(str(error))) from None
+    except Exception as error:  # formulaic lets Python's own errors through on odd input
+        reason = named(str(error).split("\n")[0]) if isinstance(error, FormulaicError) else ""
+        raise DataError(f"The terms {text[:200]!r} cannot be read. {reason}".strip()) from error
 
 
 def _depths(text: str) -> list[int]:
