@@ -8,6 +8,7 @@ import os
 import subprocess
 import sys
 import tempfile
+from importlib.metadata import version
 from importlib.resources import files
 
 import numpy as np
@@ -61,6 +62,9 @@ def warm() -> None:
 
 def new_processes() -> None:
     environment = {**os.environ, "PYTHONDONTWRITEBYTECODE": ""}
+
+    # Release 0.7.0, which jaxph's requirements exclude, would add over a second.
+    print(f"With ml_dtypes {version('ml_dtypes')}")
 
     def run(script: str) -> float:
         return float(subprocess.check_output([sys.executable, "-c", script], env=environment))

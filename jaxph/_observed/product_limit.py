@@ -1,6 +1,8 @@
 """The product-limit estimator for one group, with Greenwood's, Aalen's or the robust variance."""
 
+import os
 from collections.abc import Sequence
+from concurrent.futures import ThreadPoolExecutor
 from typing import Any
 
 import numpy as np
@@ -14,7 +16,7 @@ Group = Rows[FollowUp, Any]
 Columns = dict[str, Any]  # of a result
 Spans = tuple[np.ndarray, np.ndarray]  # The first and last step at which each record is at risk.
 
-_STEPS_AT_ONCE = 8192  # So that the arrays in between stay in the cache.
+_STEPS_AT_ONCE = 16_384  # So that the arrays in between stay in the cache.
 
 
 def observed_curves(
@@ -152,13 +154,21 @@ def _limits(columns: Columns, trials: np.ndarray, level: float) -> Columns:
     estimate, error = columns["estimate"], columns["std_error"]
     lower, upper = np.empty(estimate.shape), np.empty(estimate.shape)
     reach = critical_value(level)
+
+    @np.errstate(all="ignore")
+    def of_survival(first: int) -> None:
+        part = slice(first, first + _STEPS_AT_ONCE)
+        log_left = np.log(estimate[0, part])
+        factor = np.exp(reach * error[0, part] / (estimate[0, part] * log_left))
+        np.exp(log_left / factor, out=lower[0, part])
+        np.exp(log_left * factor, out=upper[0, part])
+
+    if len(firsts := range(0, estimate.shape[1], _STEPS_AT_ONCE)) == 1:
+        of_survival(0)
+    else:  # On a long curve, these logarithms and powers are a third of all the work.
+        with ThreadPoolExecutor(min(os.cpu_count() or 1, 8)) as pool:
+            list(pool.map(of_survival, firsts))
     with np.errstate(all="ignore"):
-        for first in range(0, estimate.shape[1], _STEPS_AT_ONCE):
-            part = slice(first, first + _STEPS_AT_ONCE)
-            log_left = np.log(estimate[0, part])
-            factor = np.exp(reach * error[0, part] / (estimate[0, part] * log_left))
-            np.exp(log_left / factor, out=lower[0, part])
-            np.exp(log_left * factor, out=upper[0, part])
         log_left = np.log1p(-estimate[1:])
         factor = np.exp(reach * error[1:] / (np.exp(log_left) * log_left))
         lower[1:], upper[1:] = -np.expm1(log_left * factor), -np.expm1(log_left / factor)
@@ -205,9 +215,10 @@ def _counted_steps(records: FollowUp) -> tuple[Columns, np.ndarray, np.ndarray]:
     keys >>= 1
     times = keys.view(np.float64)
     new = np.append(True, _apart(times))
-    size = np.arange(len(times), 0, -1, dtype=np.float64)[new]
+    firsts = np.flatnonzero(new)
+    size = np.subtract(len(times), firsts, dtype=np.float64)
     if 2 * len(size) < len(times):
-        events = np.add.reduceat(died, np.flatnonzero(new), dtype=np.float64)
+        events = np.add.reduceat(died, firsts, dtype=np.float64)
     else:  # Few are tied, so it is quicker to add just those to their steps.
         events, tied = died[new].astype(np.float64), np.flatnonzero(~new)
         np.add.at(events, tied - np.arange(len(tied)) - 1, died[tied].astype(np.float64))
