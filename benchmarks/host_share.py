@@ -18,6 +18,7 @@ from many_fits import cases
 
 jax.config.update("jax_platforms", "cpu")
 jax.config.update("jax_cpu_enable_async_dispatch", False)
+ROUNDS = 2
 compiled_seconds = []
 
 
@@ -41,10 +42,12 @@ def report(label: str, work: Callable[[], object]) -> None:
     work()
     compiled_seconds.clear()
     start = time.process_time()
-    work()
+    for _ in range(ROUNDS):
+        work()
     total = time.process_time() - start
     assert compiled_seconds, "No compiled program was timed."
-    print(f"{label}: {total:.3f} s of CPU time, host {1 - sum(compiled_seconds) / total:.0%}")
+    host = 1 - sum(compiled_seconds) / total
+    print(f"{label}: {total / ROUNDS:.3f} s of CPU time, host {host:.0%}")
 
 
 def main() -> None:

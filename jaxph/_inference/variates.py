@@ -4,6 +4,7 @@ A model states its outcome once, in these terms. `Fit.simulate` then draws it wi
 bootstrap on the device.
 """
 
+import threading
 from collections.abc import Callable, Sequence
 from functools import cached_property, lru_cache, partial
 from typing import Any, NamedTuple
@@ -15,12 +16,14 @@ from jax import Array, lax
 from numpy.random import Generator
 
 from jaxph._solvers.settings import own_settings, random_key
-from jaxph._solvers.shapes import draws_at_once, padded_size
+from jaxph._solvers.shapes import aligned_zeros, draws_at_once, padded_size
 
 # A table leaves out less than exp(-_TAIL) on each side, which no float64 uniform can resolve.
 _TAIL = 37.0
-# Larger tables take more memory, or more time to make than they save.
-_MOST_ENTRIES, _FREE_ENTRIES, _ENTRIES_PER_COUNT = 2**22, 2**18, 256
+# Searching a table is faster than NumPy's draws while it stays in the cache, or each count has a
+# few entries only, as with outcomes of 0 or 1.
+_MOST_ENTRIES, _CACHED_ENTRIES, _FEW_ENTRIES = 2**22, 2**19, 4
+_tabulating = threading.Lock()
 
 
 class Variates:
@@ -170,7 +173,9 @@ def count_table(mean: np.ndarray, alpha: Any, most: Any) -> CountTable | None:
     """
     if mean.size > _MOST_ENTRIES // 2:
         return None
-    return _count_table(np.array(np.broadcast_arrays(mean, alpha, most), dtype=float).tobytes())
+    parameters = np.array(np.broadcast_arrays(mean, alpha, most), dtype=float).tobytes()
+    with _tabulating:  # One thread makes it for all.
+        return _count_table(parameters)
 
 
 @lru_cache(maxsize=1)  # Every block of a bootstrap asks for the same.
@@ -183,7 +188,7 @@ def _count_table(parameters: bytes) -> CountTable | None:
     lowest = np.maximum(np.floor(mean - reach), 0)
     highest = np.ceil(mean + reach + _TAIL * (0.5 + np.maximum(excess, 0))) * (mean > 0)
     spans = np.minimum(highest, most) - lowest + 1
-    if not spans.sum() <= min(_FREE_ENTRIES + _ENTRIES_PER_COUNT * len(mean), _MOST_ENTRIES):
+    if not spans.sum() <= np.clip(_FEW_ENTRIES * len(mean), _CACHED_ENTRIES, _MOST_ENTRIES):
         return None
     widths = spans.astype(np.int32)
     first = np.cumsum(widths, dtype=np.int32) - widths
@@ -203,9 +208,11 @@ def _count_table(parameters: bytes) -> CountTable | None:
     logs = running_sums(np.log(np.maximum(ratios, 1e-300)))
     masses = np.exp(logs - each(np.maximum.reduceat(logs, first)))
     cumulative = running_sums(masses / each(np.add.reduceat(masses, first)))
+    padded = aligned_zeros((max(1 << (len(cumulative) - 1).bit_length(), 2**16),))
+    padded[: len(cumulative)] = cumulative
     padding = 0, padded_size(len(mean), tight=True) - len(mean)
     return CountTable(
-        np.pad(cumulative, (0, max(1 << len(cumulative).bit_length(), 2**16) - len(cumulative))),
+        padded,
         *(np.pad(values, padding) for values in (first, first + widths - 1, lowest)),
         np.int32(int(widths.max() - 1).bit_length()),
     )

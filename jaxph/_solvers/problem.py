@@ -4,12 +4,13 @@ from collections.abc import Callable, Hashable
 from dataclasses import dataclass
 from enum import IntEnum
 from functools import partial
+from itertools import compress
 from typing import Any, Generic, NamedTuple
 
 import jax
 import numpy as np
 
-from jaxph._records import arrays_in, count_fits, map_arrays
+from jaxph._records import arrays_in, count_fits
 from jaxph._solvers.blocks import check_interrupt
 from jaxph._solvers.compiling import FirstCall, Tuned
 from jaxph._solvers.kernel import Data, Kernel, Shared
@@ -86,11 +87,12 @@ def map_fits(
     program = quickly_compiled if brief else compiled
     parts = []
     with own_settings():
-        if n_fits > lanes:
-            arrays = map_arrays(lambda v: jax.device_put(v) if len(v) == 1 else v, arrays)
-        # Flat lists, since walking the records for each call would cost a tenth of a small fit.
+        # Flat lists spare each call a walk through the records.
         given, layout = jax.tree.flatten(arrays)
         shared = [len(values) == 1 for values in given]
+        if n_fits > lanes:
+            placed = iter(jax.device_put(list(compress(given, shared))))
+            given = [next(placed) if len(values) == 1 else values for values in given]
         for first in range(0, n_fits, lanes):
             check_interrupt()
             which: Any = slice(first, first + lanes)

@@ -46,8 +46,8 @@ def test_the_tables_are_the_distribution_functions_with_their_tails():
 
 
 def test_the_last_of_many_tables_is_as_exact_as_the_first():
-    table = count_table(np.append(np.geomspace(1e-200, 2, 100_000), 50.0), 0.0, np.inf)
-    found = table.cumulative[table.first[100_000] : table.last[100_000] + 1]
+    table = count_table(np.append(np.geomspace(1e-200, 2, 20_000), 50.0), 0.0, np.inf)
+    found = table.cumulative[table.first[20_000] : table.last[20_000] + 1]
     assert_allclose(found, stats.poisson(50).cdf(np.arange(len(found))), rtol=0, atol=1e-11)
 
 
