@@ -30,6 +30,8 @@ def arrays_in(record: object) -> Iterator[Any]:
 
 
 def take_rows(record: Record, which: Any) -> Record:
+    if isinstance(which, slice):
+        return map_arrays(lambda values: values[..., which], record)
     return map_arrays(lambda values: values.take(which, axis=-1), record)
 
 

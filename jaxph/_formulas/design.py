@@ -10,13 +10,15 @@ import numpy as np
 import pandas as pd
 
 from jaxph import _limits
+from jaxph._coded.matrix import Matrix
 from jaxph._columns.table import Table
+from jaxph._formulas.coding import Block, coded_matrix
 from jaxph._formulas.factors import Factor, learn_factor, read_factor
 from jaxph._formulas.terms import Terms
 from jaxph._limits import check_limit
 
-# A block of columns is a product of factors: (factor, whether it drops its reference level).
-Block = tuple[tuple[int, bool], ...]
+# A smaller design is filled: matrix products are then as fast as tables, and share more programs.
+_FEWEST_CELLS_CODED = 2**21
 
 
 @dataclass(frozen=True)
@@ -107,12 +109,22 @@ class Design:
         return [name for i, name in others if i != position and self.columns_read(i) & reads]
 
     def matrix(self, table: Table, seen: np.ndarray | None = None) -> np.ndarray:
-        """The matrix (column by row) for new rows. Levels that were not `seen` are refused."""
+        """The filled matrix (column by row) for new rows."""
+        return self.fill(self.read(table, seen), (len(table),))
+
+    def read(self, table: Table, seen: np.ndarray | None = None) -> list[Any]:
+        """Each factor's values in new rows. Levels that were not `seen` are refused."""
         pairs = list(zip(self.terms.factors, self.factors, strict=True))
         table.refuse_missing(partial(e.gaps, state=factor.learned) for e, factor in pairs)
         masks = self._split(seen) if seen is not None else [None] * len(self.factors)
-        values = [read_factor(*pair, table, mask) for pair, mask in zip(pairs, masks, strict=True)]
-        return self.fill(values, (len(table),))
+        return [read_factor(*pair, table, mask) for pair, mask in zip(pairs, masks, strict=True)]
+
+    def held(self, values: list[Any], n_rows: int) -> Matrix:
+        """The matrix of the factors' `values`: as codes where that saves work, and else filled."""
+        coded = None
+        if n_rows * len(self._columns) >= _FEWEST_CELLS_CODED:
+            coded = coded_matrix(self.factors, self.blocks, values, n_rows)
+        return self.fill(values, (n_rows,)) if coded is None else coded
 
     def present(self, seen: np.ndarray) -> np.ndarray:
         """Which columns each group would have in a fit of its own, given the levels it has."""

@@ -93,7 +93,7 @@ class Kernel(ABC, Generic[Data, Shared]):
 
 class LinearRows(NamedTuple):
     weight: Tensor
-    designs: tuple[Tensor, ...]  # (column, row) for each linear predictor
+    designs: tuple[Any, ...]  # (column, row), or codes, for each linear predictor
     data: tuple[Tensor, ...]
 
 
@@ -129,32 +129,41 @@ class LinearKernel(Kernel[LinearRows, None]):
     def loglik(self, params: Array, rows: LinearRows, shared: None) -> Array:
         return self.function(*self._predictors(params, self._matrices(rows)), *rows.data)
 
+    def derivatives(
+        self, predictors: list[Array], rows: LinearRows
+    ) -> tuple[Array, list[Array], list[list[Array]]]:
+        """Each row's value, its slope by each predictor, and the lower triangle of its Hessian."""
+
+        def along(i: int, function: Callable[..., Any]) -> Callable[..., Any]:
+            # Rows are independent, so one tangent of ones differentiates them all.
+            def both(*at: Array) -> Any:
+                def moved(predictor: Array) -> Any:
+                    return function(*at[:i], predictor, *at[i + 1 :])
+
+                return jax.jvp(moved, (at[i],), (jnp.ones_like(rows.weight),))
+
+            return both
+
+        slopes, curves = [], []
+        for i in range(len(predictors)):
+            first = along(i, lambda *at: self.function(*at, *rows.data))
+            found = [along(j, first)(*predictors) for j in range(i + 1)]
+            terms, slope = found[-1][0]
+            slopes.append(slope)
+            curves.append([curve for _, (_, curve) in found])
+        return terms, slopes, curves
+
     def quadratic(self, theta: Array, shared: None, sweep: Sweep) -> Quadratic:
         def chunk(rows: LinearRows) -> tuple[Array, ...]:
             matrices, weight = self._matrices(rows), rows.weight
-            predictors = self._predictors(theta, matrices)
-
-            def along(i: int, function: Callable[..., Any]) -> Callable[..., Any]:
-                # Rows are independent, so one tangent of ones differentiates them all.
-                def both(*at: Array) -> Any:
-                    def moved(predictor: Array) -> Any:
-                        return function(*at[:i], predictor, *at[i + 1 :])
-
-                    return jax.jvp(moved, (at[i],), (jnp.ones_like(weight),))
-
-                return both
-
-            count = len(matrices)
-            blocks: list[list[Any]] = [[None] * count for _ in range(count)]
-            slopes = []
-            for i in range(count):
-                first = along(i, lambda *at: self.function(*at, *rows.data))
-                for j in range(i + 1):
-                    (terms, slope), (_, curve) = along(j, first)(*predictors)
+            terms, slopes, curves = self.derivatives(self._predictors(theta, matrices), rows)
+            blocks: list[list[Any]] = [[None] * len(matrices) for _ in matrices]
+            for i, own in enumerate(curves):
+                for j, curve in enumerate(own):
                     blocks[i][j] = self._cross(matrices[i], weighted(-curve, weight), matrices[j])
                     if j < i:
                         blocks[j][i] = blocks[i][j].T
-                slopes.append(matrices[i] @ weighted(slope, weight))
+            slopes = [x @ weighted(s, weight) for x, s in zip(matrices, slopes, strict=True)]
             terms = weighted(terms, weight)
             return terms.sum(), jnp.concatenate(slopes), jnp.block(blocks), jnp.abs(terms).sum()
 

@@ -9,6 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxph._coded.matrix import CodedMatrix
 from jaxph._columns.table import Table
 from jaxph._errors import DataError, check_choice
 from jaxph._formulas.design import Design
@@ -24,9 +25,10 @@ from jaxph._inference.predictions import Output, Quantity, evaluate, prediction_
 from jaxph._inference.sample import Rows, Weighting
 from jaxph._inference.scales import SCALES
 from jaxph._inference.variates import Variates
-from jaxph._inference.whiten import linear_coordinates, spans, whitened
+from jaxph._inference.whiten import linear_coordinates, spans, unpadded, whitened
 from jaxph._records import as_batch, count_fits, take_fits
 from jaxph._results.model import Model, Reading
+from jaxph._solvers.coded import coded_problem
 from jaxph._solvers.kernel import LinearKernel, LinearRows
 from jaxph._solvers.maximize import Solver
 from jaxph._solvers.problem import Problem
@@ -143,7 +145,10 @@ class RegressionForm(
             # Groups that share a design, as in a full table, then share its whitening too.
             count = 1 if all((factor == factor[:1]).all() for factor in values) else n_fits
             values = [np.moveaxis(factor[:count], 0, -2) for factor in values]
-            matrices.append(design.fill(values, (count, n_rows)).swapaxes(0, 1))
+            if n_fits == 1:
+                matrices.append(design.held([own[..., 0, :] for own in values], n_rows)[None])
+            else:
+                matrices.append(design.fill(values, (count, n_rows)).swapaxes(0, 1))
         return rows._replace(covariates=rows.covariates._replace(matrices=tuple(matrices)))
 
     def coordinates(self, rows: RegressionRows, support: Seen) -> Coordinates[Seen, Any]:
@@ -159,7 +164,9 @@ class RegressionForm(
             designs.append(whitened(x, coordinates.transform[:, span, span]))
             # The columns are orthonormal, so these products are least-squares coefficients.
             target = target * used / used.sum(axis=1, keepdims=True)
-            start[:, span] = (designs[-1][..., : weight.shape[1]] @ target[..., None])[..., 0]
+            start[:, span] = (unpadded(designs[-1], weight.shape[1]) @ target[..., None])[..., 0]
+        if any(isinstance(x, CodedMatrix) for x in designs):
+            return coded_problem(self.kernel, weight, designs, data, start * free, free)
         shared = len(designs[0]) < max(len(weight), len(start))
         small = len(self.terms) <= _MOST_PAIRED and weight.shape[1] <= _MOST_PAIRED_ROWS
         kernel = replace(self.kernel, in_pairs=shared and small)
@@ -325,7 +332,7 @@ class Regression(Model):
             raise DataError("The formula has no terms. For a constant alone, write 'outcome ~ 1'.")
         matrices: tuple[Any, ...]
         if table.groups is None:
-            matrices = tuple(design.fill(values, (len(table),)) for design, values, _ in learned)
+            matrices = tuple(design.held(values, len(table)) for design, values, _ in learned)
         else:  # The matrices of all groups together can be many times the size of the data.
             matrices = tuple(tuple(map(np.asarray, values)) for _, values, _ in learned)
         form = form_type(self, dict(zip(predictors, designs, strict=True)))

@@ -18,6 +18,7 @@ from jaxph._inference.variates import Variates
 from jaxph._models.regression.form import Predictors, Regression, RegressionRows, Start
 from jaxph._models.regression.peaks import chosen, higher_peak, is_lost, with_rounding
 from jaxph._models.regression.rates import CountForm
+from jaxph._solvers.coded import only_predictor, with_linear
 from jaxph._solvers.kernel import LinearKernel
 from jaxph._solvers.maximize import Solver, maximize
 from jaxph._solvers.newton import Newton
@@ -82,7 +83,7 @@ class NegativeBinomialForm(PoissonForm):
         """The better of the Poisson fit and the best fit with a positive alpha."""
         problem = self.problem(rows, coordinates)
         origin = problem.start if start is None else start
-        limit = replace(problem, kernel=PoissonForm.kernel, free=problem.free[:, :-1])
+        limit = with_linear(problem, PoissonForm.kernel)
         poisson = maximize(Newton(), replace(limit, start=origin[:, :-1], cold=start is None))
         at = _with_rough_alpha(problem, poisson.theta + poisson.step)
         free = problem.free & (at != -np.inf)
@@ -134,9 +135,8 @@ class NegativeBinomialForm(PoissonForm):
 @np.errstate(all="ignore")
 def _with_rough_alpha(problem: Problem, coefficients: np.ndarray) -> np.ndarray:
     """Adds log alpha by moments; -inf where neither large nor small counts show extra variance."""
-    weight, (x,), (y, offset) = problem.rows
-    linear = (coefficients[:, None] @ x[..., : problem.n_rows])[:, 0]
-    mean = np.maximum(np.exp(linear + offset), 1e-9)
+    weight, _, (y, offset) = problem.rows
+    mean = np.maximum(np.exp(only_predictor(problem, coefficients) + offset), 1e-9)
     excess = weight * ((y - mean) ** 2 - y)
     moments = [
         (excess * mean**-n).sum(axis=1) / np.vecdot(weight, mean ** (2 - n)) for n in range(3)
