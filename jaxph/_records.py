@@ -35,6 +35,11 @@ def take_rows(record: Record, which: Any) -> Record:
     return map_arrays(lambda values: values.take(which, axis=-1), record)
 
 
+def rows_first(record: Record, which: np.ndarray) -> Record:
+    """Some rows of a record that has the row as first axis, as plain arrays."""
+    return map_arrays(lambda values: np.asarray(values[which]), record)
+
+
 def as_batch(record: Record) -> Record:
     """One fit's arrays as a batch of one."""
     return map_arrays(lambda values: values[None], record)

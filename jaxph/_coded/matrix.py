@@ -11,6 +11,8 @@ from jaxph._coded.cells import Codes, Cross, Layout
 from jaxph._limits import check_limit
 from jaxph._records import take_rows
 
+# A smaller design is filled: matrix products are then as fast as tables, and share more programs.
+FEWEST_CELLS_CODED = 2**21
 # The rows in one step of a sum, which then stays in the cache.
 _CHUNK = 2**16
 
@@ -54,7 +56,8 @@ class Cells:
             for first, own in zip(np.cumsum([span.start, *sizes[:-1]]), cells, strict=True):
                 columns.append((own + np.int32(first)).take(codes))
                 values.append(1.0 if multiplier is None else multiplier)
-        by_row = (np.stack(np.broadcast_arrays(*each), axis=1) for each in (values, columns))
+        shape = (len(self),)
+        by_row = (np.stack([np.broadcast_to(v, shape) for v in vs], 1) for vs in (values, columns))
         bounds = np.arange(len(self) + 1) * len(values)
         return sparse.csr_array((*map(np.ravel, by_row), bounds), (len(self), layout.width))
 
@@ -91,7 +94,7 @@ class CodedMatrix:
         return self.shape[-2] * self.shape[-1]
 
     @property
-    def T(self) -> "RowsOnDemand":  # noqa: N802
+    def T(self) -> "RowsOnDemand":
         return RowsOnDemand(lambda rows: np.asarray(self.take(rows)).T, np.arange(self.shape[-1]))
 
     def __len__(self) -> int:

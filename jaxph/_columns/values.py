@@ -253,6 +253,12 @@ def as_numbers(values: pd.Series, name: str) -> np.ndarray:
 def as_codes(values: pd.Series) -> tuple[np.ndarray, list[Any]]:
     """Codes (-1 where missing) and the levels that occur: sorted, or in a categorical's order."""
     values = plain_column(values)
+    if isinstance(values.dtype, pd.CategoricalDtype):
+        codes, levels = values.array.codes, values.array.categories
+        occurs = np.zeros(len(levels) + 1, bool)  # The last stands for a missing value.
+        occurs[codes.astype(np.intp)] = True
+        if occurs[:-1].all():
+            return codes.astype(np.int32), levels.tolist()
     if values.dtype == np.int64 and len(values):
         numbers = values.to_numpy()
         least, span = numbers.min(), int(numbers.max()) - int(numbers.min())

@@ -10,15 +10,12 @@ import numpy as np
 import pandas as pd
 
 from jaxph import _limits
-from jaxph._coded.matrix import Matrix
+from jaxph._coded.matrix import FEWEST_CELLS_CODED, Matrix
 from jaxph._columns.table import Table
 from jaxph._formulas.coding import Block, coded_matrix
 from jaxph._formulas.factors import Factor, learn_factor, read_factor
 from jaxph._formulas.terms import Terms
 from jaxph._limits import check_limit
-
-# A smaller design is filled: matrix products are then as fast as tables, and share more programs.
-_FEWEST_CELLS_CODED = 2**21
 
 
 @dataclass(frozen=True)
@@ -122,7 +119,7 @@ class Design:
     def held(self, values: list[Any], n_rows: int) -> Matrix:
         """The matrix of the factors' `values`: as codes where that saves work, and else filled."""
         coded = None
-        if n_rows * len(self._columns) >= _FEWEST_CELLS_CODED:
+        if n_rows * len(self._columns) >= FEWEST_CELLS_CODED:
             coded = coded_matrix(self.factors, self.blocks, values, n_rows)
         return self.fill(values, (n_rows,)) if coded is None else coded
 

@@ -26,7 +26,7 @@ from jaxph._inference.sample import Rows
 from jaxph._observed.exposure import cell_totals, exposure_by_cell, locate_records
 from jaxph._observed.product_limit import observed_curves
 from jaxph._observed.timeline import Timeline
-from jaxph._records import map_arrays, take_rows
+from jaxph._records import rows_first, take_rows
 
 _MOST_NEW_ROWS, _MOST_GROUPS, _MOST_STEPS = 50, 8, 2_000
 # A group's curve is the mean of those of its members, who are chosen among some candidates.
@@ -163,7 +163,7 @@ def _mean_curve(
     row = np.repeat(members[:1], len(time))
     quantity: Any = subjects.quantity(statistic, row, span, labels, {"estimate": output})
     if len(members) > 1:
-        shared = map_arrays(lambda values: values[members], subjects.traits), subjects.shared
+        shared = rows_first(subjects.traits, members), subjects.shared
         quantity = replace(quantity, function=_Mixture(subjects.lifetime, statistic), shared=shared)
     with warnings.catch_warnings(action="ignore", category=DataWarning):  # A gap shows itself.
         return with_intervals(quantity, estimates, 0.95)

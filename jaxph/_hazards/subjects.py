@@ -13,7 +13,7 @@ from jax import Array, lax
 from jaxph._errors import DataError, listing, suggestion
 from jaxph._hazards.lifetimes import Lifetime
 from jaxph._inference.predictions import Output, Quantity, Shared, Subsets
-from jaxph._records import map_arrays
+from jaxph._records import map_arrays, rows_first
 from jaxph._solvers.compiling import Tuned
 from jaxph._solvers.settings import own_settings
 from jaxph._solvers.shapes import CHUNK, Tensor, padded_size
@@ -21,6 +21,7 @@ from jaxph._solvers.shapes import CHUNK, Tensor, padded_size
 Traits = TypeVar("Traits")
 
 _MOST_DEFAULT_STEPS = 24
+_NUMBERS_AT_ONCE = 2**23
 
 
 class Clock(NamedTuple):
@@ -164,12 +165,14 @@ class Subjects(Generic[Traits, Shared]):
         """`statistic` (point, ...) at the `terms` of one fit, without derivatives."""
         whole = Subsets(np.arange(len(terms))[None], np.zeros(row.max() + 1, dtype=int))
         subsets, subset = self.subsets or whole
-        padded = np.resize(np.arange(len(row)), padded_size(len(row)))
-        points = map_arrays(lambda v: v[padded], (subset[row], self._points(row, span)))
-        function = OfSubject(self.lifetime, statistic)
+        function, found = OfSubject(self.lifetime, statistic), []
+        points, size = (subset[row], self._points(row, span)), padded_size(len(row))
+        size = min(size, max(padded_size(_NUMBERS_AT_ONCE // subsets.shape[1]), CHUNK))
         with own_settings():
-            found = at_each(function, terms[subsets], points, self.shared)
-        return np.asarray(found)[: len(row)]
+            for first in range(0, len(row), size):
+                part = rows_first(points, np.arange(first, first + size) % len(row))
+                found.append(np.asarray(at_each(function, terms[subsets], part, self.shared)))
+        return np.concatenate(found)[: len(row)]
 
     def _points(self, row: np.ndarray, span: Span) -> tuple[Traits, Span]:
         def for_each(values: Any, *shape: int) -> np.ndarray:

@@ -4,7 +4,7 @@
 """
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from concurrent.futures import Executor
 from typing import Any, Literal, NamedTuple, Self
 
@@ -132,12 +132,19 @@ class Profiles(ABC):
         """A term's profile interval; None where the engine's search applies."""
 
 
+class RowScores(NamedTuple):
+    """One fit's unweighted scores, each as a product whose first factor may be sparse."""
+
+    direct: Any  # (row, any)
+    by_theta: np.ndarray | None = None  # (any, k); None if `direct` is by theta already
+    eliminated: Any = None  # (row, any)
+    by_term: Any = None  # (any, m)
+
+
 class Scores(ABC):
     @abstractmethod
-    def scores(self, rows: Rows[Any, Any], estimates: Estimates[Any]) -> tuple[Any, Any] | None:
-        """For a batch, the unweighted scores (fit, k, row) that pass through the terms which were
-        not eliminated, and for each fit those of the others as a sparse matrix (row, m).
-        """
+    def scores(self, rows: Rows[Any, Any], estimates: Estimates[Any]) -> Iterable[RowScores] | None:
+        """Those of each fit in a batch; None to leave them to autodiff."""
 
 
 class Packs(ABC):

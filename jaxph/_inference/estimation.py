@@ -5,17 +5,16 @@ from concurrent.futures import Executor
 from typing import Any
 
 import numpy as np
-from jax import Array
 
-from jaxph._inference.abilities import Packs, Scores
-from jaxph._inference.estimates import Covariance, Estimates, Statistics
+from jaxph._coded.matrix import FEWEST_CELLS_CODED, CodedMatrix
+from jaxph._inference.abilities import Packs
+from jaxph._inference.estimates import Estimates, Statistics
 from jaxph._inference.form import Form
 from jaxph._inference.sample import Rows, Sample, Weighting
+from jaxph._inference.sandwich import sandwich
 from jaxph._records import arrays_in, join_fits, map_arrays, take_fits, unshared
 from jaxph._solvers.blocks import block_scale, run_blocks, split_evenly
-from jaxph._solvers.kernel import Kernel, by_each_parameter
 from jaxph._solvers.maximize import Solver
-from jaxph._solvers.problem import map_fits
 from jaxph._solvers.shapes import CHUNK, padded_size
 
 # Padding by this many rows, call after call, costs more than compiling a closer size.
@@ -40,10 +39,10 @@ def described(form: Form, rows: Rows, estimates: Estimates, weighting: Weighting
         covariance = covariance._replace(core=covariance.core * found.dispersion[:, None, None])
     if not weighting.is_sandwich or estimates.lacks_errors:
         return estimates._replace(statistics=found, covariance=covariance)
-    sandwich, n_units = _sandwich(form, rows, estimates, weighting)
+    robust, n_units = sandwich(form, rows, estimates, weighting)
     if found.df_t is not None and rows.cluster is not None:
         found = found._replace(df_t=n_units - 1.0)
-    return estimates._replace(statistics=found, covariance=sandwich, model_based=covariance)
+    return estimates._replace(statistics=found, covariance=robust, model_based=covariance)
 
 
 def with_criteria(found: Statistics, estimates: Estimates, weighting: Weighting) -> Statistics:
@@ -60,57 +59,6 @@ def with_criteria(found: Statistics, estimates: Estimates, weighting: Weighting)
         aic, bic = (penalty * n_params - 2 * found.loglik for penalty in (2, np.log(size)))
         found = found._replace(aic=aic, bic=bic)
     return unshared(found, len(estimates.status))
-
-
-def _sandwich(
-    form: Form, rows: Rows, estimates: Estimates, weighting: Weighting
-) -> tuple[Covariance, np.ndarray]:
-    """The covariance that the influences of rows or clusters give, and their number."""
-    from scipy import sparse
-
-    given = form.scores(rows, estimates) if isinstance(form, Scores) else None
-    scores, baseline_scores = given or (_kernel_scores(form, rows, estimates), None)
-    inverse, count = estimates.covariance, len(estimates.status)
-    core, own, m = np.empty_like(inverse.core), inverse.own.copy(), inverse.own.shape[1]
-    cross, pairs = np.zeros((count, m, core.shape[1])), np.empty(count, dtype=object)
-    n_units = np.empty(count)
-    for i in range(count):
-        used = rows.weight[i] > 0
-        weight = rows.weight[i, used]
-        units = rows.cluster if rows.cluster is None else rows.cluster[i, used]
-        units = units if units is None else np.unique(units, return_inverse=True)[1]
-        n_units[i] = len(weight) if units is None else units.max() + 1
-        # A frequency repeats an independent row; a survey weight scales one.
-        factor = np.sqrt(weight)
-        if weighting.is_survey or units is not None:
-            factor = weight * np.sqrt(n_units[i] / (n_units[i] - 1))
-        slots, total = np.arange(len(weight)), scores[i].T[used]
-        if units is None and baseline_scores is None:
-            total = total * factor[:, None]
-        else:
-            by_unit = sparse.csr_array((factor, (slots if units is None else units, slots)))
-            total = by_unit @ total
-        if baseline_scores is None:
-            influence = total @ inverse.core[i]
-        else:
-            baseline = by_unit @ baseline_scores[i][used]
-            influence = (total + baseline @ estimates.slopes[i, :m]) @ inverse.core[i]
-            baseline = baseline @ sparse.diags_array(inverse.own[i])
-            cross[i], products = baseline.T @ influence, baseline.T @ baseline
-            own[i], pairs[i] = products.diagonal(), sparse.triu(products, 1, format="csr")
-        core[i] = influence.T @ influence
-    return Covariance(core, own, *((cross, pairs) if given else ())), n_units
-
-
-def _kernel_scores(form: Form, rows: Rows, estimates: Estimates) -> np.ndarray:
-    problem = form.problem(rows, estimates.solved.coordinates)
-    arrays = (problem.padded_rows(), problem.shared, estimates.solved.theta)
-    return map_fits(row_scores, problem.kernel, arrays)[..., : problem.n_rows]
-
-
-def row_scores(kernel: Kernel, _: object, rows: Any, shared: Any, theta: Array) -> Array:
-    """Each row's gradient (k, row), by autodiff."""
-    return by_each_parameter(lambda at: (kernel.loglik(at, rows, shared), ()), theta)[0]
 
 
 def unpacked(form: Form, rows: Rows) -> Rows:
@@ -162,7 +110,17 @@ def gathered(
     slots = np.arange(size)
     real = slots < counts[:, None]
     which = order[firsts[:, None] + slots * real]
-    batch = map_arrays(lambda values: np.moveaxis(values.take(which, axis=-1), -2, 0), rows)
+
+    def by_group(values: Any) -> Any:
+        if isinstance(values, CodedMatrix):
+            # A group that is large enough to have a block to itself keeps its codes.
+            taken = values.take(which.ravel())
+            if len(which) == 1 and taken.size >= FEWEST_CELLS_CODED:
+                return taken[None]
+            return np.asarray(taken).reshape(-1, *which.shape).swapaxes(0, 1)
+        return np.moveaxis(values.take(which, axis=-1), -2, 0)
+
+    batch = map_arrays(by_group, rows)
     return batch._replace(weight=batch.weight * real)
 
 

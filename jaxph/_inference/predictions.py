@@ -18,7 +18,7 @@ from jaxph._inference.estimates import Covariance, Estimates
 from jaxph._inference.fitted import limits, vanishes
 from jaxph._inference.scales import SCALES, critical_value, most_events
 from jaxph._limits import check_limit
-from jaxph._records import map_arrays
+from jaxph._records import rows_first
 from jaxph._solvers.compiling import Tuned
 from jaxph._solvers.settings import own_settings
 
@@ -75,7 +75,7 @@ class Quantity(Generic[Point, Shared]):
             for first in range(0, len(positions), size):
                 part = positions[first : first + size]
                 padded = np.resize(part, size)
-                yield terms[key], part, map_arrays(lambda v, at=padded: v[at], self.points)
+                yield terms[key], part, rows_first(self.points, padded)
 
 
 class Evaluated(NamedTuple):

@@ -7,8 +7,8 @@ import numpy as np
 
 from jaxph._coded.matrix import CodedMatrix, Matrix
 from jaxph._inference import whiten_codes
-from jaxph._inference.orthonormal import PROBE_ROWS, Whitening, orthonormal
 from jaxph._inference.estimates import Coordinates, Roles, Support
+from jaxph._inference.orthonormal import PROBE_ROWS, Whitening, orthonormal
 from jaxph._records import count_fits, join_fits, take_fits, unshared
 from jaxph._solvers.shapes import aligned_zeros, padded_size
 
@@ -99,4 +99,3 @@ def spans(x: Matrix, others: Matrix) -> bool:
     spread = np.abs(others - others.mean(axis=1, keepdims=True)).max(axis=1, initial=0)
     allowed = 1e-7 * spread + 1e-10 * np.abs(others).max(axis=1, initial=0)
     return bool((np.abs(left).max(axis=0) <= allowed).all())
-

@@ -9,7 +9,6 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from jaxph._observed.timeline import Timeline
-from jaxph._records import one_fit
 
 
 class Located(NamedTuple):
@@ -102,18 +101,38 @@ def exposure_by_cell(
     return np.where(cover(timeline, located, weight > 0, n_cells) > 0, time, 0.0)
 
 
-def exposure_matrix(timeline: Timeline, located: Located, fit: int, n_cells: int) -> Any:
-    """One fit's exposure as a sparse matrix (row, cell)."""
+def baseline_scores(
+    timeline: Timeline, located: Located, hazard: np.ndarray, events: np.ndarray, risk: np.ndarray
+) -> tuple[Any, Any]:
+    """One fit's scores (row, baseline and cell) for its log hazards, as a sparse product.
+
+    A row has an entry for the cell that it leaves in, and one that stands for all before it. So
+    does its entry. `hazard` is (baseline, cell), and the other two are (baseline, row).
+    """
     from scipy import sparse
 
-    one = one_fit(located, fit)
-    first = first_cells(timeline, one)
-    counts = one.exit_cell - first + 1
-    bounds = np.concatenate([[0], np.cumsum(counts)])
-    cells = np.arange(bounds[-1]) - np.repeat(bounds[:-1] - first, counts)
-    times = timeline.widths[cells % len(timeline)]
-    times[bounds[1:] - 1] = one.exit_time
-    times[bounds[:-1]] -= 0.0 if one.entry_time is None else one.entry_time
-    if one.density is not None:
-        times *= np.repeat(one.density, counts)
-    return sparse.csr_array((times, cells, bounds), shape=(len(first), n_cells))
+    size, (exit_cell, exit_time) = hazard.size, located.moments[0]
+    risk = risk if located.density is None else risk * located.density
+    moments, passing = [(exit_cell, exit_time, 1.0)], 1.0
+    for cell, time in located.moments[1:]:
+        # Within one cell the two moments would cancel.
+        passing = cell != exit_cell
+        moments = [(exit_cell, exit_time - time * ~passing, 1.0), (cell, time * passing, -1.0)]
+    shape = len(exit_cell), len(hazard), len(moments), 2
+    values, columns = np.empty(shape), np.empty(shape, dtype=np.int32)
+    for b, (hazards, risks) in enumerate(zip(hazard, risk, strict=True)):
+        for j, (cell, time, sign) in enumerate(moments):
+            values[:, b, j, 0] = (0 if j else events[b]) - sign * risks * hazards.take(cell) * time
+            values[:, b, j, 1] = -sign * passing * risks
+            columns[:, b, j, 0] = cell + b * len(hazards)
+            columns[:, b, j, 1] = cell + (b * len(hazards) + size)
+    bounds = np.arange(len(exit_cell) + 1) * values[0].size
+    scores = sparse.csr_array((values.ravel(), columns.ravel(), bounds), (shape[0], 2 * size))
+
+    later, earlier = np.tril_indices(len(timeline), -1)
+    firsts = np.arange(0, size, len(timeline))[:, None]
+    whole = hazard.ravel()[firsts + earlier] * timeline.widths[earlier]
+    rows = np.append(np.arange(size), size + firsts + later)
+    cells = np.append(np.arange(size), firsts + earlier)
+    by_cell = sparse.csr_array((np.append(np.ones(size), whole), (rows, cells)), (2 * size, size))
+    return scores, by_cell

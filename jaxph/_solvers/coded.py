@@ -11,8 +11,8 @@ from jax import Array
 from jaxph._coded.cells import Codes, Cross, Layout
 from jaxph._coded.matrix import CodedMatrix, Matrix
 from jaxph._records import as_batch, one_fit
-from jaxph._solvers.problem import Problem
 from jaxph._solvers.kernel import Kernel, LinearKernel, LinearRows, Quadratic, Sweep, weighted
+from jaxph._solvers.problem import Problem
 from jaxph._solvers.shapes import Tensor
 
 _ONES = Layout(1)
@@ -20,7 +20,7 @@ _ONES = Layout(1)
 
 @dataclass(frozen=True)
 class CodedKernel(Kernel[LinearRows, Tensor]):
-    """`linear`, for designs that are `Codes`. The fits share a map (cell, k) from theta to cells."""
+    """`linear`, for designs that are `Codes`. The fits share the map from theta to cells."""
 
     may_eliminate = False
 

@@ -1,21 +1,31 @@
 """Fitting a piecewise model: its coordinates, its problem at given shifts, its fitted events."""
 
+from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
 
+from jaxph._coded.matrix import CodedMatrix, Matrix
+from jaxph._inference.abilities import RowScores
 from jaxph._inference.diagnose import TermMap, diagnose
 from jaxph._inference.estimates import Coordinates, Estimates, Roles, Status
-from jaxph._inference.whiten import null_vectors, whitened, whitening
-from jaxph._models.piecewise.likelihood import Baselines, CellRows, Eliminating, SharedRows, Spread
+from jaxph._inference.whiten import null_vectors, unpadded, whitened, whitening
+from jaxph._models.piecewise.likelihood import (
+    Baselines,
+    CellRows,
+    Coded,
+    Eliminating,
+    SharedRows,
+    Spread,
+)
 from jaxph._models.piecewise.shifts.plan import Shift
 from jaxph._models.piecewise.shifts.search import Lattice, Search
 from jaxph._models.piecewise.terms import Covered, PiecewiseRows, Structure, of_reference
 from jaxph._observed import exposure as cells
 from jaxph._observed.exposure import Located
-from jaxph._records import count_fits, take_fits
+from jaxph._records import as_batch, count_fits, one_fit, take_fits
 from jaxph._solvers.blocks import run_blocks
 from jaxph._solvers.maximize import Solver, maximize
 from jaxph._solvers.newton import Newton
@@ -90,14 +100,18 @@ class Estimator:
 
     def whitened(self, rows: PiecewiseRows, scaling: Scaling) -> PiecewiseRows:
         x = whitened(rows.covariates.x, scaling.whitening)
+        x = np.asarray(x) if self.spread else x
         return rows._replace(covariates=rows.covariates._replace(x=x))
 
     def problem(self, rows: PiecewiseRows, scaling: Scaling, start: Start = None) -> Problem:
         """The problem for `whitened` rows, at the shifts in `scaling`."""
         structure, effects, free = self.structure, self.structure.effects, scaling.free
         located, exposure = structure.locate(rows, scaling.shift, self.late), rows.outcome.exposure
-        data = CellRows(rows.weight, rows.covariates.x, rows.outcome.events, located)
-        mapping = effects.map(scaling.whitening, scaling.active)
+        x = rows.covariates.x
+        data, mapping = (
+            CellRows(rows.weight, x, rows.outcome.events, located),
+            self._mapping(x, scaling),
+        )
         offset = np.where(scaling.active, 0.0, -np.inf)
         shared = Baselines(mapping, offset, structure.timeline.widths[None])
         shape = effects.n_baselines, len(structure.strata)
@@ -112,6 +126,9 @@ class Estimator:
         few = effects.width * (structure.n_cells + effects.width) <= _FEW_PRODUCTS
         alike = count_fits(data) > 1 and count_fits((data.at, data.x)) == 1
         kernel = (SharedRows if few and alike else Eliminating)(*shape, exposure is not None)
+        if isinstance(x, CodedMatrix):
+            kernel = Coded(*shape, exposure is not None, x.cells.layout)
+            data = data._replace(x=as_batch(x.cells.codes))
         first = np.zeros((1, len(effects))) if start is None else start
         return Problem(kernel, data, shared, first, free, cold=start is None)
 
@@ -156,30 +173,27 @@ class Estimator:
         hazard, risk, _, located = self._fitted(rows, estimates)
         return risk * cells.cumulative_baseline(hazard, self.structure.timeline, located)
 
-    def scores(
-        self, rows: PiecewiseRows, estimates: Estimates[Covered]
-    ) -> tuple[np.ndarray, list[Any]]:
-        """Each row's scores through the effects, and for an eliminated baseline."""
-        from scipy import sparse
-
+    def scores(self, rows: PiecewiseRows, estimates: Estimates[Covered]) -> Iterator[RowScores]:
+        """Each fit's scores through the whitened design, and for its eliminated baseline."""
         structure, events = self.structure, rows.outcome.events
         hazard, risk, _, located = self._fitted(rows, estimates)
         excess = events - risk * cells.cumulative_baseline(hazard, structure.timeline, located)
-        slopes = structure.effects.coefficients(estimates.slopes[:, structure.effect_terms])
-        x, causes = rows.covariates.x, range(risk.shape[1])
-        of_effects = sum(slopes[:, cause].mT @ x * excess[:, cause, None] for cause in causes)
+        scaling = estimates.solved.coordinates.scaling
+        x = unpadded(whitened(rows.covariates.x, scaling.whitening), excess.shape[-1])
+        mapping = self._mapping(x, scaling)
         if structure.effects.n_baselines == 1:
             events, risk = events.sum(axis=1, keepdims=True), risk.sum(axis=1, keepdims=True)
-        of_baseline = []
         for i in range(len(risk)):
-            exposure = cells.exposure_matrix(structure.timeline, located, i, structure.n_cells)
-            blocks = []
-            for counts, risks, hazards in zip(events[i], risk[i], hazard[i], strict=True):
-                blocks.append(block := exposure.copy())
-                block.data *= -np.repeat(risks, np.diff(block.indptr)) * hazards[block.indices]
-                block.data[block.indptr[1:] - 1] += counts
-            of_baseline.append(sparse.hstack(blocks, format="csr"))
-        return np.asarray(of_effects), of_baseline
+            by_cause = one_fit(mapping, i)
+            by_theta = by_cause.reshape(len(by_cause) * by_cause.shape[1], -1)
+            fitted = one_fit((located, hazard, events, risk), i)
+            baseline = cells.baseline_scores(structure.timeline, *fitted)
+            yield RowScores(_times_each(one_fit(x, i), excess[i]), by_theta, *baseline)
+
+    def _mapping(self, x: Matrix, scaling: Scaling) -> np.ndarray:
+        """From theta to the coefficients (fit, cause, any) of the columns or cells of `x`."""
+        mapping = self.structure.effects.map(scaling.whitening, scaling.active)
+        return x.mapping.T @ mapping if isinstance(x, CodedMatrix) else mapping
 
     @np.errstate(all="ignore")
     def _fitted(
@@ -272,3 +286,12 @@ class Estimator:
             log_rate = np.log(np.maximum(rate, 1e-300))
             starts.append(np.where(total(counts > 0) > 0, log_rate, -np.inf))
         return np.hstack(starts)
+
+
+def _times_each(x: Matrix, factors: np.ndarray) -> Any:
+    """The matrices (row, column) whose rows are multiplied by each of `factors`, side by side."""
+    from scipy import sparse
+
+    if isinstance(x, CodedMatrix):
+        return sparse.hstack([x.cells.times(each).sparse() for each in factors], format="csr")
+    return np.multiply(factors.T[:, :, None], x.T[:, None], order="C").reshape(x.shape[1], -1)

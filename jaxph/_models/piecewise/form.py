@@ -1,6 +1,6 @@
 """The piecewise model as the engine sees it."""
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import asdict
 from typing import Any, Self
 from weakref import WeakKeyDictionary
@@ -18,7 +18,7 @@ from jaxph._formulas.outcomes import hazard_formula
 from jaxph._hazards.form import HazardForm
 from jaxph._hazards.subjects import Subjects
 from jaxph._inference import abilities
-from jaxph._inference.abilities import Figure, Nesting
+from jaxph._inference.abilities import Figure, Nesting, RowScores
 from jaxph._inference.counts import table_statistics
 from jaxph._inference.estimates import Coordinates, Estimates, Statistics
 from jaxph._inference.fitted import Fitted
@@ -104,7 +104,9 @@ class PiecewiseForm(
     def expected_events(self, rows: PiecewiseRows, estimates: Estimates[Covered]) -> np.ndarray:
         return self.estimator.expected_events(rows, estimates)
 
-    def scores(self, rows: PiecewiseRows, estimates: Estimates[Covered]) -> tuple[Any, Any] | None:
+    def scores(
+        self, rows: PiecewiseRows, estimates: Estimates[Covered]
+    ) -> Iterator[RowScores] | None:
         return None if self.estimator.spread else self.estimator.scores(rows, estimates)
 
     def notes(self, estimates: Estimates[Covered], unbounded: Sequence[str]) -> list[str]:
@@ -134,7 +136,7 @@ class PiecewiseForm(
             )
         cells = roles.present[0, : structure.n_hazards].reshape(structure.shape)
         return Placed(
-            self.design.matrix(table, estimates.support.levels[0]),
+            self.design.held(self.design.read(table, estimates.support.levels[0]), len(table)),
             structure.strata.match(table, np.any(cells, axis=(0, 2))),
             structure.plan.match(table, estimates.support.shifted[0]),
         )

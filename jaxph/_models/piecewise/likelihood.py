@@ -5,22 +5,25 @@ Newton works on the coefficients alone, and strata and intervals cost almost not
 """
 
 from dataclasses import dataclass
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from jaxph._coded.cells import Codes, Cross, Layout, Tables
 from jaxph._observed.exposure import Located
 from jaxph._solvers.kernel import Eliminated, Kernel, Quadratic, Sweep, weighted
 from jaxph._solvers.shapes import Tensor
 from jaxph.likelihoods.counts import poisson_kernel
 from jaxph.likelihoods.piecewise import record_loglik
 
+Shape = tuple[int, int, int]
+
 
 class CellRows(NamedTuple):
     weight: Tensor
-    x: Tensor  # (column, row), whitened
+    x: Any  # (column, row), whitened; or `Codes`, whose columns are cells
     events: Tensor  # (cause, row)
     at: Located
 
@@ -50,13 +53,16 @@ class Eliminating(Kernel[CellRows, Baselines]):
 
     needs_no_tuning = True
 
+    def predictors(self, theta: Array, rows: CellRows, shared: Baselines) -> Array:
+        return predictors(theta, rows, shared)
+
     def loglik(self, params: Array, rows: CellRows, shared: Baselines) -> Array:
         widths = shared.widths
         count = self.n_baselines * self.n_strata * len(widths)
         tables = params[:count].reshape(self.n_baselines, self.n_strata, -1)
         exit, *entry = rows.at.moments
         total = jnp.zeros(len(rows.weight))
-        for cause, predictor in enumerate(predictors(params[count:], rows, shared)):
+        for cause, predictor in enumerate(self.predictors(params[count:], rows, shared)):
             table, events = tables[cause % self.n_baselines], rows.events[cause]
             if self.is_table:
                 log_mean = table.ravel()[exit[0]] + predictor + jnp.log(exit[1])
@@ -74,7 +80,7 @@ class Eliminating(Kernel[CellRows, Baselines]):
             if self.is_table:
                 offsets = weighted(jnp.log(rows.at.exit_time), events.sum(axis=0)).sum()
             by_cell = self._count(totals[0], rows.at.exit_cell, events)
-            return by_cell, totals[1] + events @ rows.x.T, totals[2] + offsets
+            return by_cell, totals[1] + self._sums(events, rows), totals[2] + offsets
 
         n_cells = self.n_strata * len(shared.widths)
         zeros = jnp.zeros((n_cells, n_causes)), jnp.zeros((n_causes, width)), jnp.zeros(())
@@ -92,17 +98,30 @@ class Eliminating(Kernel[CellRows, Baselines]):
         means = jnp.where(exposure[..., None] > 0, means, 0.0).reshape(events.size, len(theta))
         counts, log_hazard = events.ravel(), jnp.log(hazard).ravel()
 
-        squares = sweep(lambda rows: self._expected_squares(theta, hazard, rows, shared))
-        gross = (mapping.mT @ squares @ mapping).sum(axis=0)
+        gross, scale = self._gross_information(theta, hazard, shared, sweep)
         linear, logs = event_slope @ theta, weighted(log_hazard, counts)
         return Quadratic(
             value=linear + logs.sum() - counts.sum() + offsets,
             gradient=event_slope - counts @ means,
             information=gross - (means.T * counts) @ means,
             magnitude=jnp.abs(linear) + jnp.abs(logs).sum() + counts.sum(),
-            scale=jnp.abs(gross.diagonal()),
+            scale=scale,
             eliminated=Eliminated(log_hazard, jnp.where(counts > 0, 1 / counts, 0.0), -means),
         )
+
+    def _gross_information(
+        self, theta: Array, hazard: Array, shared: Baselines, sweep: Sweep
+    ) -> tuple[Array, Array]:
+        """The information if the baseline were known, and its diagonal before cancellation."""
+        squares = sweep(lambda rows: self._expected_squares(theta, hazard, rows, shared))
+        gross = (shared.map.mT @ squares @ shared.map).sum(axis=0)
+        return gross, jnp.abs(gross.diagonal())
+
+    def _risks(self, theta: Array, rows: CellRows, shared: Baselines) -> Array:
+        return weighted(jnp.exp(self.predictors(theta, rows, shared)), rows.weight)
+
+    def _sums(self, values: Array, rows: CellRows) -> Array:
+        return values @ rows.x.T
 
     def _count(self, totals: Array, cell: Tensor, events: Tensor) -> Array:
         return _add_at(totals, cell, events.T)
@@ -112,21 +131,9 @@ class Eliminating(Kernel[CellRows, Baselines]):
 
     def _risk_moments(self, theta: Array, shared: Baselines, sweep: Sweep) -> Array:
         """The sum of risk x exposure x design: (cause, cell, column)."""
-        n_causes, width, _ = shared.map.shape
-        widths = shared.widths
+        (n_causes, width, _), widths = shared.map.shape, shared.widths
         n_cells, n_kinds = self.n_strata * len(widths), 1 if self.is_table else 2
-
-        def add(rows: CellRows, totals: Array) -> Array:
-            risk = _risks(theta, rows, shared)
-            # Stored by row, the factors are read in order as their products are added.
-            x = lax.optimization_barrier(rows.x.T)
-            for (cell, time), sign in zip(rows.at.moments, (1.0, -1.0), strict=False):
-                kinds = sign * jnp.concatenate([risk * time, risk][:n_kinds])
-                values = lax.optimization_barrier(kinds.T)[:, :, None] * x[:, None]
-                totals = _add_at(totals, cell, values)
-            return totals
-
-        totals = sweep(add, jnp.zeros((n_cells, n_kinds * n_causes, width)))
+        totals = self._by_cell(theta, shared, sweep, (n_cells, n_kinds * n_causes, width))
         totals = totals.reshape(self.n_strata, len(widths), n_kinds, n_causes, width)
         moments = totals[:, :, 0]
         if not self.is_table:
@@ -135,11 +142,32 @@ class Eliminating(Kernel[CellRows, Baselines]):
             moments += lax.cumsum(leaving, 1, reverse=True) * widths[:, None, None]
         return moments.reshape(n_cells, n_causes, width).swapaxes(0, 1)
 
+    def _by_cell(self, theta: Array, shared: Baselines, sweep: Sweep, shape: Shape) -> Array:
+        """The sum of `_leaving` x design, with the given shape."""
+
+        def add(rows: CellRows, totals: Array) -> Array:
+            # Stored by row, the factors are read in order as their products are added.
+            x = lax.optimization_barrier(rows.x.T)
+            for cell, kinds in self._leaving(theta, rows, shared):
+                values = lax.optimization_barrier(kinds.T)[:, :, None] * x[:, None]
+                totals = _add_at(totals, cell, values)
+            return totals
+
+        return sweep(add, jnp.zeros(shape))
+
+    def _leaving(self, theta: Array, rows: CellRows, shared: Baselines) -> list[tuple[Any, Array]]:
+        """Each moment's cell, with risk x time and then risk (kind and cause, row), signed."""
+        risk, n_kinds = self._risks(theta, rows, shared), 1 if self.is_table else 2
+        return [
+            (cell, sign * jnp.concatenate([risk * time, risk][:n_kinds]))
+            for (cell, time), sign in zip(rows.at.moments, (1.0, -1.0), strict=False)
+        ]
+
     def _expected_squares(
         self, theta: Array, hazard: Array, rows: CellRows, shared: Baselines
     ) -> Array:
         """The sum of expected events x design x design: (cause, column, column)."""
-        expected = _risks(theta, rows, shared) * self._cumulative(hazard, rows, shared.widths)
+        expected = self._risks(theta, rows, shared) * self._cumulative(hazard, rows, shared.widths)
         scaled = (expected[:, None] * rows.x).reshape(-1, len(rows.weight))
         return (scaled @ rows.x.T).reshape(len(expected), len(rows.x), -1)
 
@@ -158,6 +186,47 @@ class Eliminating(Kernel[CellRows, Baselines]):
 
 
 @dataclass(frozen=True)
+class Coded(Eliminating):
+    """For a design whose factors stay as codes. Its sums are cross-tables."""
+
+    layout: Layout
+
+    needs_no_tuning = False
+
+    def predictors(self, theta: Array, rows: CellRows, shared: Baselines) -> Array:
+        return self.layout.combine(shared.map @ theta, rows.x) + shared.offset[:, None]
+
+    def _sums(self, values: Array, rows: CellRows) -> Array:
+        cross = Cross(Layout(len(values)), self.layout)
+        totals = cross.add(cross.zeros(jnp), jnp.ones((1, values.shape[1])), Codes(values), rows.x)
+        return cross.products(totals, jnp)[0]
+
+    def _by_cell(self, theta: Array, shared: Baselines, sweep: Sweep, shape: Shape) -> Array:
+        cross = Cross(Layout(0, ((shape[0],),)), self.layout, shape[1])
+
+        def add(rows: CellRows, totals: Tables) -> Tables:
+            for cell, kinds in self._leaving(theta, rows, shared):
+                cells = Codes(jnp.zeros((0, len(cell))), (cell,), (None,))
+                totals = cross.add(totals, kinds, cells, rows.x)
+            return totals
+
+        return cross.products(sweep(add, cross.zeros(jnp)), jnp).swapaxes(0, 1)
+
+    def _gross_information(
+        self, theta: Array, hazard: Array, shared: Baselines, sweep: Sweep
+    ) -> tuple[Array, Array]:
+        cross, mapping = Cross(self.layout, None, len(shared.map)), shared.map
+
+        def add(rows: CellRows, totals: Tables) -> Tables:
+            cumulative = self._cumulative(hazard, rows, shared.widths)
+            return cross.add(totals, self._risks(theta, rows, shared) * cumulative, rows.x)
+
+        squares = cross.products(sweep(add, cross.zeros(jnp)), jnp)
+        scale = jnp.einsum("cqq,cqk->k", squares, mapping**2)
+        return (mapping.mT @ squares @ mapping).sum(axis=0), scale
+
+
+@dataclass(frozen=True)
 class SharedRows(Eliminating):
     """For many fits that differ only in their weights or events, with few cells and columns.
 
@@ -173,14 +242,14 @@ class SharedRows(Eliminating):
     def _risk_moments(self, theta: Array, shared: Baselines, sweep: Sweep) -> Array:
         def chunk(rows: CellRows) -> Array:
             products = self._exposure(rows, shared)[:, None] * rows.x
-            return jnp.einsum("cn,lpn->clp", _risks(theta, rows, shared), products)
+            return jnp.einsum("cn,lpn->clp", self._risks(theta, rows, shared), products)
 
         return sweep(chunk)
 
     def _expected_squares(
         self, theta: Array, hazard: Array, rows: CellRows, shared: Baselines
     ) -> Array:
-        expected = _risks(theta, rows, shared) * (hazard @ self._exposure(rows, shared))
+        expected = self._risks(theta, rows, shared) * (hazard @ self._exposure(rows, shared))
         return jnp.einsum("cn,pqn->cpq", expected, rows.x[:, None] * rows.x)
 
     def _exposure(self, rows: CellRows, shared: Baselines) -> Array:
@@ -247,10 +316,6 @@ def exposure_in_cells(rows: CellRows, widths: Tensor, n_strata: int) -> Array:
     times = jnp.where(cell == last, rows.at.exit_time, jnp.tile(widths, n_strata)[:, None])
     times -= jnp.where(cell == first, spent, 0.0)
     return jnp.where((cell >= first) & (cell <= last), times, 0.0)
-
-
-def _risks(theta: Array, rows: CellRows, shared: Baselines) -> Array:
-    return weighted(jnp.exp(predictors(theta, rows, shared)), rows.weight)
 
 
 # Cells come from `locate_records`, which keeps them in range.

@@ -151,12 +151,12 @@ class PiecewiseModel(Model):
         (outcome, terms), (censored, causes) = hazard_formula(self.formula), labels
         strata, stratum = Strata.learn(self.strata or (), table)
         plan, shifted = ShiftPlan.learn(self.shift, table)
-        design, x, seen = Design.learn(terms, table)
+        design, values, seen = Design.learn_factors(terms, table)
         effects = effects_of(self, causes, design)
         active = np.ones((1, effects.n_causes), dtype=bool)
         support = Covered(seen, plan.seen(shifted, table), active)
         structure = Structure(outcome, design, strata, plan, own, effects, causes, censored)
-        return structure, Placed(x, stratum, shifted), support
+        return structure, Placed(design.held(values, len(table)), stratum, shifted), support
 
 
 @dataclass(frozen=True)

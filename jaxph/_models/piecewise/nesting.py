@@ -9,6 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from jaxph._coded.matrix import CodedMatrix
 from jaxph._hazards.lifetimes import FOR_EVER
 from jaxph._inference.estimates import Estimates
 from jaxph._inference.whiten import whitening
@@ -64,6 +65,9 @@ def _telling_rows(smaller: Candidate, larger: Candidate) -> np.ndarray:
     chosen = [np.random.default_rng(0).choice(n_rows, most, replace=False)]
     for _, rows, _ in (smaller, larger):
         x, stratum, shifted = rows.covariates
+        if isinstance(x, CodedMatrix):
+            x, packs, _ = x.cells.codes
+            chosen += [np.unique(codes, return_index=True)[1] for codes in packs]
         for values in (x, np.vstack([rows.outcome.start, rows.outcome.end])):
             chosen += [values.argmin(axis=1), values.argmax(axis=1)]
         chosen += [np.unique(codes, return_index=True)[1] for codes in (stratum, *shifted)]

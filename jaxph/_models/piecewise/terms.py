@@ -9,6 +9,7 @@ import numpy as np
 import pandas as pd
 
 from jaxph import _limits
+from jaxph._coded.matrix import Matrix
 from jaxph._columns.levels import Level, find_levels, match_levels
 from jaxph._columns.table import Table
 from jaxph._errors import listing
@@ -26,7 +27,7 @@ from jaxph._observed.timeline import Timeline
 class Placed(NamedTuple):
     """The covariates of a piecewise model."""
 
-    x: np.ndarray  # (column, row)
+    x: Matrix
     stratum: np.ndarray
     shifted: np.ndarray  # (shifted column, row): places among the shifts
 

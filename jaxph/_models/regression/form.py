@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxph._coded.matrix import CodedMatrix
+from jaxph._coded.matrix import CodedMatrix, Matrix, RowsOnDemand
 from jaxph._columns.table import Table
 from jaxph._errors import DataError, check_choice
 from jaxph._formulas.design import Design
@@ -228,12 +228,21 @@ class RegressionForm(
         outputs = unscaled(self.mean_scale, sizes)
         return Quantity(type(self).scaled_mean, points, None, labels, outputs)
 
-    def points(self, table: Table, estimates: Estimates[Seen]) -> np.ndarray:
+    def points(self, table: Table, estimates: Estimates[Seen]) -> RowsOnDemand:
         """The array (row, predictor, term) which, times the terms, gives new rows' predictors."""
-        x = np.zeros((len(table), len(self.spans), len(self.terms)))
-        for i, design in enumerate(self.designs.values()):
-            x[:, i, self.spans[i]] = design.matrix(table, estimates.support[i][0]).T
-        return x
+        matrices = self.new_matrices(table, estimates)
+
+        def make(rows: np.ndarray) -> np.ndarray:
+            points = np.zeros((len(rows), len(self.spans), len(self.terms)))
+            for i, (span, x) in enumerate(zip(self.spans, matrices, strict=True)):
+                points[:, i, span] = np.asarray(x.take(rows, axis=-1)).T
+            return points
+
+        return RowsOnDemand(make, np.arange(len(table)))
+
+    def new_matrices(self, table: Table, estimates: Estimates[Seen]) -> tuple[Matrix, ...]:
+        pairs = zip(self.designs.values(), estimates.support, strict=True)
+        return tuple(each.held(each.read(table, seen[0]), len(table)) for each, seen in pairs)
 
     def sizes(self, table: Table, purpose: str) -> np.ndarray:
         """The sizes of new rows. Those of the fitted rows never stand in for them."""
@@ -258,8 +267,7 @@ class RegressionForm(
         if estimates.aliases.any():
             unknown = evaluate(quantity, estimates).aliased[:, 0]
             table.refuse(unknown, "An aliased term has a new value", "Leave them out.")
-        matrices = tuple(quantity.points[:, i, span].T for i, span in enumerate(self.spans))
-        designs = Designs(self.sizes(table, "To simulate"), matrices)
+        designs = Designs(self.sizes(table, "To simulate"), self.new_matrices(table, estimates))
         return Rows(np.ones(len(table)), None, np.zeros(len(table)), designs)
 
     def outcome_columns(self, outcome: np.ndarray) -> dict[str, np.ndarray]:

@@ -9,6 +9,7 @@ import numpy as np
 import pandas as pd
 from jax import Array
 
+from jaxph._coded.matrix import RowsOnDemand
 from jaxph._columns.frames import beside_keys, group_codes
 from jaxph._columns.table import Table
 from jaxph._errors import DataError, check_choice, find_term
@@ -76,7 +77,8 @@ class CountForm(form.RegressionForm, HasRates):
         used = [name for design in self.designs.values() for name in design.terms.columns]
         times = table.numbers(table[time := find_term(time, used, "column")], time)
         later = Table(table.frame.assign(**{time: times + 1}))
-        points = np.stack([self.points(rows, estimates) for rows in (table, later)], axis=1)
+        both = [self.points(rows, estimates) for rows in (table, later)]
+        points = RowsOnDemand(lambda at: np.stack([x[at] for x in both], 1), np.arange(len(table)))
         labels = prediction_labels(table.index, times).drop(columns="cause")
         function = _Combined(type(self).scaled_mean, True)
         return Quantity(function, points, np.array([-1.0, 1.0]), labels, unscaled("log", 100, 100))
