@@ -267,7 +267,7 @@ def _checked_estimator(structure: Structure, table: Table, rows: PiecewiseRows) 
     if spread:
         remedy = "Use shifts that are whole intervals, or fewer strata and intervals."
         size = structure.n_hazards + len(structure.effects)
-        check_limit(size, _limits.COEFFICIENTS, "Parameters with such shifts", remedy)
+        check_limit(size, _limits.DENSE_PARAMETERS, "Parameters with such shifts", remedy)
     if instant.any() and not plan.estimated:
         _refuse_stranded(structure, table, rows)
     return Estimator(structure, late, spread, bool(instant.any()))

@@ -19,7 +19,9 @@ def given_estimates(
     """A term that is NaN was not estimated: a hazard is then unknown, and an effect aliased."""
     terms, m = structure.term_list().names, structure.n_hazards
     size = len(terms)
-    check_limit(size, _limits.COEFFICIENTS, "Given parameters", "Use fewer strata or intervals.")
+    check_limit(
+        size, _limits.DENSE_PARAMETERS, "Given parameters", "Use fewer strata or intervals."
+    )
     values = _values(terms, structure, params, log_baseline)
     known, is_effect = ~np.isnan(values), np.arange(size) >= m
     by_baseline = known[:m].reshape(-1, structure.n_cells)

@@ -9,6 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxph import _limits
 from jaxph._coded.matrix import CodedMatrix, Matrix, RowsOnDemand
 from jaxph._columns.table import Table
 from jaxph._errors import DataError, check_choice
@@ -26,6 +27,7 @@ from jaxph._inference.sample import Rows, Weighting
 from jaxph._inference.scales import SCALES
 from jaxph._inference.variates import Variates
 from jaxph._inference.whiten import linear_coordinates, spans, unpadded, whitened
+from jaxph._limits import check_limit
 from jaxph._records import as_batch, count_fits, take_fits
 from jaxph._results.model import Model, Reading
 from jaxph._solvers.coded import coded_problem
@@ -344,4 +346,7 @@ class Regression(Model):
         else:  # The matrices of all groups together can be many times the size of the data.
             matrices = tuple(tuple(map(np.asarray, values)) for _, values, _ in learned)
         form = form_type(self, dict(zip(predictors, designs, strict=True)))
+        size_of_all = float(table.account.n_groups) * len(form.terms) ** 2
+        remedy = "Fit fewer groups at once, or use fewer levels."
+        check_limit(size_of_all, _limits.DESIGN_CELLS, "Groups times terms squared", remedy)
         return Reading(form, Rows(*weights, y, Designs(sizes, matrices)), seen)
