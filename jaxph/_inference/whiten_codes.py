@@ -4,6 +4,7 @@ Cross-products square the rounding error. So every aliased column is confirmed o
 design that is too nearly collinear for the tables to judge is filled after all.
 """
 
+import contextlib
 from dataclasses import replace
 from typing import Any, NamedTuple
 from weakref import WeakKeyDictionary
@@ -156,7 +157,16 @@ def _inverse_cholesky(gram: np.ndarray, wanted: np.ndarray) -> np.ndarray:
         own, earlier = slice(first, first + _COLUMNS_AT_ONCE), transform[:first, :first]
         shares = earlier.T @ gram[:first, own]
         left, squares = gram[own, own] - shares.T @ shares, gram.diagonal()[own]
-        found, _ = inverse_cholesky(left[None], squares[None], wanted[None, own], _DISTINCT)
-        transform[own, own] = found.transform[0]
-        transform[:first, own] = -earlier @ (shares @ found.transform[0])
+        transform[own, own] = _of_block(left, squares, wanted[own] & (squares > 0))
+        transform[:first, own] = -earlier @ (shares @ transform[own, own])
     return transform
+
+
+def _of_block(left: np.ndarray, squares: np.ndarray, wanted: np.ndarray) -> np.ndarray:
+    """LAPACK serves unless a column is aliased."""
+    with contextlib.suppress(np.linalg.LinAlgError):
+        both = np.outer(wanted, wanted)
+        root = np.linalg.cholesky(np.where(both, left, np.eye(len(left))), upper=True)
+        if (root.diagonal() ** 2 > _DISTINCT * squares)[wanted].all():
+            return np.triu(np.linalg.inv(root)) * both
+    return inverse_cholesky(left[None], squares[None], wanted[None], _DISTINCT)[0].transform[0]

@@ -13,7 +13,7 @@ from jaxph._coded.matrix import CodedMatrix, Matrix
 from jaxph._records import as_batch, one_fit
 from jaxph._solvers.kernel import Kernel, LinearKernel, LinearRows, Quadratic, Sweep, weighted
 from jaxph._solvers.problem import Problem
-from jaxph._solvers.shapes import Tensor
+from jaxph._solvers.shapes import CODED_CHUNK, Tensor
 
 _ONES = Layout(1)
 
@@ -23,6 +23,7 @@ class CodedKernel(Kernel[LinearRows, Tensor]):
     """`linear`, for designs that are `Codes`. The fits share the map from theta to cells."""
 
     may_eliminate = False
+    chunk = CODED_CHUNK
 
     linear: LinearKernel
     layouts: tuple[Layout, ...]

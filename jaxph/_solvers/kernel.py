@@ -1,5 +1,7 @@
 """What a solver needs from a model: a log-likelihood, and its first two derivatives."""
 
+import math
+import os
 from abc import ABC, abstractmethod
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -21,6 +23,7 @@ Sweep = Callable[..., Any]
 
 # Each tangent takes as much memory as the function itself, which for a network is much.
 _TANGENTS_AT_ONCE = 64
+_STREAMS = int(os.environ.get("STREAMS", 1))
 
 
 class Eliminated(NamedTuple):
@@ -61,6 +64,8 @@ class Kernel(ABC, Generic[Data, Shared]):
     shares_products: ClassVar[bool] = False
     # Fits that run together all wait for the slowest, which costs most where each is heavy.
     most_at_once: ClassVar[int] = 2**20
+    # The rows in one step of a pass over large data.
+    chunk: ClassVar[int] = CHUNK
 
     @abstractmethod
     def loglik(self, params: Array, rows: Data, shared: Shared) -> Array:
@@ -184,29 +189,35 @@ def weighted(values: Tensor, weight: Tensor) -> Array:
     return jnp.where(weight == 0, 0.0, values * weight)
 
 
-def sweep_over(rows: Any, n_rows: Array | int, stride: Array | int = 1) -> Sweep:
+def sweep_over(
+    rows: Any, n_rows: Array | int, stride: Array | int = 1, most_rows: int = CHUNK
+) -> Sweep:
     """The sweep over the first `n_rows`, or over every `stride`-th chunk of them.
 
     With `into`, the function adds its chunk to a running total, which saves making a large
     total for every chunk.
     """
+    size = math.gcd(len(rows.weight), most_rows)
 
-    size = chunk_size(len(rows.weight))
+    def chunk(i: Any) -> Any:
+        first = i * stride * size
+        part = partial(lax.dynamic_slice_in_dim, start_index=first, slice_size=size, axis=-1)
+        return jax.tree.map(partial(part, allow_negative_indices=False), rows)
 
     def sweep(function: Callable[..., Any], into: Any = None) -> Any:
         if len(rows.weight) <= 4 * CHUNK:
             return function(rows) if into is None else function(rows, into)
-
-        def chunk(i: Any) -> Any:
-            first = i * stride * size
-            part = partial(lax.dynamic_slice_in_dim, start_index=first, slice_size=size, axis=-1)
-            return jax.tree.map(partial(part, allow_negative_indices=False), rows)
-
-        count = (n_rows - 1) // (stride * size) + 1
-        if into is not None:
-            return lax.fori_loop(0, count, lambda i, total: function(chunk(i), total), into)
         traced = jax.jit(function)
-        zeros = jax.tree.map(jnp.zeros_like, jax.eval_shape(lambda: traced(chunk(0))))
-        return sweep(lambda part, total: jax.tree.map(jnp.add, total, traced(part)), zeros)
+        if into is None:
+            zeros = jax.tree.map(jnp.zeros_like, jax.eval_shape(lambda: traced(chunk(0))))
+            return sweep(lambda part, total: jax.tree.map(jnp.add, total, traced(part)), zeros)
+        count = (n_rows - 1) // (stride * size) + 1
+        streams = _STREAMS if len(rows.weight) >= 2**18 and most_rows == CHUNK else 1
+        ends = [count * i // streams for i in range(streams + 1)]
+        totals = [
+            lax.fori_loop(a, b, lambda i, total: traced(chunk(i), total), into)
+            for a, b in zip(ends, ends[1:])
+        ]
+        return jax.tree.map(lambda *each: sum(each[1:], each[0]), *totals)
 
     return sweep

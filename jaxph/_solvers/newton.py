@@ -85,7 +85,7 @@ def newton(
     kernel: Kernel, settings: Settings, rows: Any, shared: Any, start: Array, free: Array
 ) -> Solution:
     """Maximise one fit's log-likelihood. Each turn of the loop makes one pass over the rows."""
-    sweep = sweep_over(rows, settings.n_rows, settings.stride)
+    sweep = sweep_over(rows, settings.n_rows, settings.stride, kernel.chunk)
     shared = kernel.prepare(shared, sweep)
 
     @jax.jit

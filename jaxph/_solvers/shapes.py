@@ -16,6 +16,8 @@ Tensor = np.ndarray | Array
 CHUNK = 2048
 # A card waits for the host after each step, so it takes fewer and longer ones.
 _CHUNK_ON_A_CARD = 16 * CHUNK
+# Rows of codes are narrow, and take many small operations, each of which has its overhead.
+CODED_CHUNK = 16 * CHUNK
 _ALIGNMENT = 64
 
 

@@ -14,7 +14,7 @@ from jax import Array, lax
 from jaxph._coded.cells import Codes, Cross, Layout, Tables
 from jaxph._observed.exposure import Located
 from jaxph._solvers.kernel import Eliminated, Kernel, Quadratic, Sweep, weighted
-from jaxph._solvers.shapes import Tensor
+from jaxph._solvers.shapes import CODED_CHUNK, Tensor
 from jaxph.likelihoods.counts import poisson_kernel
 from jaxph.likelihoods.piecewise import record_loglik
 
@@ -192,6 +192,7 @@ class Coded(Eliminating):
     layout: Layout
 
     needs_no_tuning = False
+    chunk = CODED_CHUNK
 
     def predictors(self, theta: Array, rows: CellRows, shared: Baselines) -> Array:
         return self.layout.combine(shared.map @ theta, rows.x) + shared.offset[:, None]
