@@ -66,18 +66,27 @@ class HazardForm(Form[FollowUp, Covariates, Support, Scaling], Predicts, Simulat
         """The fitted rows that share a curve in a figure, by its name."""
         return figures.covariate_patterns(fitted, self.design.terms.columns)
 
-    def followed(self, table: Table, estimates: Estimates[Support]) -> Subjects:
-        """New rows to follow through time, unless a term that moves with time would stand still."""
+    def followed(
+        self, table: Table, estimates: Estimates[Support], request: Request | None = None
+    ) -> Subjects:
+        """New rows to follow through time, unless a term that moves with time would stand still.
+
+        A model with `conditions` puts those of the `request` into the subjects' traits.
+        """
         self._check_terms_stand_still()
         return self.subjects(self.covariates(table, estimates), estimates)
 
+    def over_time(self, subjects: Subjects, table: Table, request: Request) -> Quantity:
+        """A curve for each of the first subjects, who are the rows of `table`."""
+        return curves.curves(subjects, table, request)
+
     def prediction(self, estimates: Estimates[Support], table: Table, request: Request) -> Quantity:
-        kind, times, start, without = request
+        kind, times, start, without, *_ = request
         check_choice("kind", kind, (*curves.CURVES, "rate", "count"))
         at_times = times is not None or not self.outcome.is_table
         if kind in curves.CURVES or (kind == "rate" and at_times):
             request = request._replace(kind="hazard" if kind == "rate" else kind)
-            return curves.curves(self.followed(table, estimates), table, request)
+            return self.over_time(self.followed(table, estimates, request), table, request)
         if times is not None or start is not None:
             raise DataError(f"A {kind} is over each row's own interval. Leave out times and start.")
         subjects = self.subjects(self.covariates(table, estimates), estimates)

@@ -12,6 +12,7 @@ import numpy as np
 import pandas as pd
 
 from jaxph._columns.table import Table
+from jaxph._errors import DataError
 from jaxph._inference.estimates import Estimates
 from jaxph._inference.fitted import Fitted
 from jaxph._inference.predictions import Quantity
@@ -30,6 +31,8 @@ class Request(NamedTuple):
     times: Any = None
     start: Any = None
     without: Any = None
+    state: Any = None
+    frailty: Any = None
 
 
 class Averaging(NamedTuple):
@@ -58,6 +61,15 @@ class QResampling(NamedTuple):
 
 class Predicts(ABC):
     default_kind: str
+    # Which of "state" and "frailty" a request may give.
+    conditions: tuple[str, ...] = ()
+
+    def complete(self, request: Request) -> Request:
+        """`request` with its kind, if it asks nothing that this model lacks."""
+        for name, needs in {"state": "a MultiState model", "frailty": "a frailty"}.items():
+            if request._asdict()[name] is not None and name not in self.conditions:
+                raise DataError(f"{name}= is for fits with {needs}.")
+        return request._replace(kind=request.kind or self.default_kind)
 
     @abstractmethod
     def prediction(self, estimates: Estimates[Any], table: Table, request: Request) -> Quantity:

@@ -33,8 +33,7 @@ _LINE = np.array([[-np.inf], [np.inf]])
 
 def prediction(fitted: Fitted, new: Any, request: Request) -> Quantity:
     form = fitted.able(Predicts, "Predictions")
-    request = request._replace(kind=request.kind or form.default_kind)
-    return form.prediction(fitted.estimates, new_table(new), request)
+    return form.prediction(fitted.estimates, new_table(new), form.complete(request))
 
 
 @dataclass(frozen=True, eq=False)
@@ -218,13 +217,15 @@ class Bootstrap(Front[Replicates], Displayed):
         times: Any = None,
         start: Any = None,
         without: Any = None,
+        state: Any = None,
+        frailty: Any = None,
         level: float = 0.95,
         method: str = "percentile",
     ) -> pd.DataFrame:
         """Predictions with bootstrap intervals.
 
         Args:
-            new, kind, times, start, without: As in `Fit.predict`.
+            new, kind, times, start, without, state, frailty: As in `Fit.predict`.
             level, method: The intervals' coverage, and "percentile", "basic" or "bca".
 
         Returns:
@@ -235,7 +236,7 @@ class Bootstrap(Front[Replicates], Displayed):
             0.72
         """
         held = self._held
-        quantity = prediction(held.fitted, new, Request(kind, times, start, without))
+        quantity = prediction(held.fitted, new, Request(kind, times, start, without, state, frailty))
         frame = with_intervals(quantity, held.fitted.estimates, level)
         size = float(len(frame)) * len(held.refits.failed)
         check_limit(size, _limits.DESIGN_CELLS, "Predictions times replicates", "Ask for fewer.")

@@ -136,6 +136,8 @@ class Fit(Front[Fitted], Displayed):
         times: Any = None,
         start: Any = None,
         without: Any = None,
+        state: Any = None,
+        frailty: Any = None,
         level: float = 0.95,
     ) -> pd.DataFrame:
         """Predictions, with intervals by the delta method.
@@ -146,6 +148,8 @@ class Fit(Front[Fitted], Displayed):
                 "incidence" or "net". For regressions "rate", "count", "probability" or "mean".
             times, start: When to predict, and a time to which survival is given.
             without: One or more causes to remove.
+            state: For `MultiState`, the state at the start.
+            frailty: A frailty to predict at; by default the population is averaged over.
 
         Returns:
             A long frame: `row, time, cause, estimate, lower, upper`.
@@ -154,7 +158,7 @@ class Fit(Front[Fitted], Displayed):
             >>> fit.predict({"age": [70]}, times=60).estimate.round(3).item()
             0.699
         """
-        quantity = prediction(self._held, new, Request(kind, times, start, without))
+        quantity = prediction(self._held, new, Request(kind, times, start, without, state, frailty))
         return with_intervals(quantity, self._held.estimates, level)
 
     def quantile(
