@@ -45,6 +45,7 @@ def with_glum(frame: pd.DataFrame, **options: object) -> np.ndarray:
     model = GeneralizedLinearRegressor(family="poisson", alpha=0, copy_X=False, **options)
     model.fit(x, y, offset=offset)
     errors = model.std_errors(x, y, offset=offset, dispersion=1, robust=False)
+    errors *= np.sqrt(1 - len(errors) / len(y))  # glum corrects for the sample's size.
     return np.stack([[model.intercept_, *model.coef_], errors])
 
 
@@ -53,7 +54,7 @@ def poisson(count: int, n_areas: int) -> None:
     first, _ = timed(lambda: with_jaxph(frame))
     warm, ours = timed(lambda: with_jaxph(frame), 5)
     memory = peak_gigabytes()
-    np.testing.assert_allclose(ours, with_glum(frame, gradient_tol=1e-9), atol=1e-5)
+    np.testing.assert_allclose(ours, with_glum(frame, gradient_tol=1e-9), atol=1e-6)
     theirs, _ = timed(lambda: with_glum(frame), 3)
     compare(f"{label}, warm", warm, "glum", theirs)
     compare(f"{label}, first", first, "glum", theirs)

@@ -1,6 +1,6 @@
 """A million records, from the data frame to standard errors.
 
-Usage: python benchmarks/piecewise.py [glum] [causes] [scaling] [memory] [others]
+Name parts to run only those: memory, glum, causes, scaling, sandwiches, ten_million, others.
 """
 
 import sys
@@ -63,11 +63,35 @@ def scaling() -> None:
     print(f"500 strata take {stratified / plain:.2f} times as long as one")
 
 
+def sandwiches() -> None:
+    frame = records.simulate(MILLION)
+    frame["family"] = np.random.default_rng(1).integers(0, MILLION // 10, MILLION)
+    model = jp.PiecewiseExponential(f"Surv(time, cause) ~ {records.FORMULA}", breaks=records.BREAKS)
+
+    def warm(**options: object) -> float:
+        model.fit(frame, **options)
+        return timed(lambda: model.fit(frame, **options).std_errors, 7)[0]
+
+    plain = warm()
+    print(f"Robust errors take {warm(robust=True) / plain:.2f} times the plain fit")
+    print(f"100,000 clusters take {warm(cluster='family') / plain:.2f} times the plain fit")
+
+
+def ten_million() -> None:
+    frame, seconds = records.simulate(10 * MILLION), []
+    for part in (frame[:MILLION], frame):
+        records.with_jaxph(part)
+        seconds.append(timed(partial(records.with_jaxph, part), 3)[0])
+    print(f"10,000,000 records: {seconds[1]:.2f} s, {seconds[1] / seconds[0]:.1f} times a million")
+
+
 def memory() -> None:
     records.with_jaxph(records.simulate(MILLION))
     print(f"Peak memory of a whole process: {peak_gigabytes():.2f} GB")
 
 
 if __name__ == "__main__":
-    for part in sys.argv[1:] or ["memory", "glum", "causes", "scaling", "others"]:
-        in_new_process({f.__name__: f for f in (glum, causes, scaling, memory, others)}[part])
+    every = (memory, glum, causes, scaling, sandwiches, ten_million, others)
+    parts = {function.__name__: function for function in every}
+    for part in sys.argv[1:] or parts:
+        in_new_process(parts[part])

@@ -1,5 +1,6 @@
 """Robust, clustered and survey covariances, from the scores of the rows."""
 
+import itertools
 from collections.abc import Iterable
 from typing import Any
 
@@ -18,6 +19,7 @@ from jaxph._solvers.problem import Problem, map_fits
 
 # Up to this many units, their scores for the baseline are written out, which cancels least.
 _FEW_UNITS = 20_000
+_FEW_ENTRIES = 4
 
 
 def sandwich(
@@ -35,13 +37,13 @@ def sandwich(
         cluster = None if rows.cluster is None else one_fit(rows.cluster, i)
         units = _Units(one_fit(rows.weight, i), cluster, weighting.is_survey)
         direct, by_theta = units.totals(scores.direct), scores.by_theta
-        n_units[i], meat = units.count, _filled(direct.T @ direct)
+        n_units[i], meat = units.count, _filled(_products(direct))
         meat = meat if by_theta is None else by_theta.T @ meat @ by_theta
         if scores.eliminated is not None:
             totals, by_term = units.totals(scores.eliminated), scores.by_term
             if units.count <= _FEW_UNITS:
                 totals, by_term = totals @ by_term, sparse.eye_array(m)
-            squares = by_term.T @ (totals.T @ totals) @ by_term
+            squares = by_term.T @ sparse.csr_array(_products(totals)) @ by_term
             mixed = by_term.T @ (_filled(totals.T @ direct) @ by_theta)
             transform = one_fit(estimates.solved.coordinates.transform, i)
             loading = estimates.slopes[i, :m] - transform[:m]
@@ -77,6 +79,12 @@ class _Units:
 
         scores, factor = self._kept(scores), self._factor
         if self._cluster is not None:
+            shape = int(self._cluster.max()) + 1, scores.shape[1]
+            if sparse.issparse(scores) and shape[0] * shape[1] <= 4 * scores.nnz:
+                counts = np.diff(scores.indptr)
+                cells = np.repeat(self._cluster * np.int64(shape[1]), counts) + scores.indices
+                values = np.repeat(factor, counts) * scores.data
+                return np.bincount(cells, values, shape[0] * shape[1]).reshape(shape)
             by_row = sparse.csr_array((factor, self._cluster, np.arange(len(factor) + 1)))
             return by_row.T @ scores
         if (factor == 1).all():
@@ -87,6 +95,22 @@ class _Units:
 
     def _kept(self, values: Any) -> Any:
         return values if self._used is None else values[self._used]
+
+
+def _products(scores: Any) -> Any:
+    """scores' scores. Where each row has the same few entries, these are cross-tables."""
+    n_rows, width = scores.shape
+    if isinstance(scores, np.ndarray) or width**2 > n_rows:
+        return scores.T @ scores
+    count = scores.nnz // n_rows
+    if not 0 < count <= _FEW_ENTRIES or (np.diff(scores.indptr) != count).any():
+        return scores.T @ scores
+    columns, values = (v.reshape(n_rows, count).T for v in (scores.indices, scores.data))
+    half = np.zeros(width**2)
+    for i, j in itertools.combinations_with_replacement(range(count), 2):
+        cells = columns[i] * np.int64(width) + columns[j]
+        half += np.bincount(cells, values[i] * values[j], width**2) / (1 + (i == j))
+    return half.reshape(width, width) + half.reshape(width, width).T
 
 
 def _filled(matrix: Any) -> np.ndarray:

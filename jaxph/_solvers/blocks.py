@@ -15,7 +15,7 @@ import numpy as np
 
 from jaxph._errors import DataError
 from jaxph._report.progress import ProgressBar
-from jaxph._solvers.settings import on_cpu, own_settings
+from jaxph._solvers.settings import count_cores, on_cpu, own_settings
 
 Result = TypeVar("Result")
 
@@ -99,8 +99,7 @@ def _workers(executor: Executor | None) -> Iterator[tuple[Callable[..., Future[A
         yield (lambda call, block: send(call, block, chosen)), _IN_FLIGHT_ON_EXECUTOR
         return
     devices = [chosen] if chosen else jax.local_devices()
-    cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
-    count = max(cores or 1, len(devices))
+    count = max(count_cores(), len(devices))
     count = count if on_cpu() else min(count, _THREADS_PER_CARD * len(devices))
     turns, stop = itertools.cycle(devices if len(devices) > 1 else [chosen]), threading.Event()
     pool = ThreadPoolExecutor(count, thread_name_prefix="jaxph")

@@ -1,17 +1,18 @@
 """What a solver needs from a model: a log-likelihood, and its first two derivatives."""
 
 import math
-import os
 from abc import ABC, abstractmethod
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import partial
+from itertools import pairwise
 from typing import Any, ClassVar, Generic, NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jaxph._solvers.settings import count_cores, on_cpu
 from jaxph._solvers.shapes import CHUNK, Tensor, chunk_size
 
 # A record of arrays whose last axis is the row. One of them is `weight`.
@@ -23,7 +24,8 @@ Sweep = Callable[..., Any]
 
 # Each tangent takes as much memory as the function itself, which for a network is much.
 _TANGENTS_AT_ONCE = 64
-_STREAMS = int(os.environ.get("STREAMS", 1))
+# A loop of its own for each core takes longer to compile, which only this many rows repay.
+_ROWS_PER_CORE, _MOST_LOOPS = 2**19, 16
 
 
 class Eliminated(NamedTuple):
@@ -194,10 +196,13 @@ def sweep_over(
 ) -> Sweep:
     """The sweep over the first `n_rows`, or over every `stride`-th chunk of them.
 
-    With `into`, the function adds its chunk to a running total, which saves making a large
-    total for every chunk.
+    With `into`, the function adds its chunk to a running total that starts as these zeros, which
+    saves making a large total for every chunk.
     """
-    size = math.gcd(len(rows.weight), most_rows)
+    size = max(chunk_size(len(rows.weight)), math.gcd(len(rows.weight), most_rows))
+    # XLA shares the operations on a long chunk among the cores, but not those on a short one.
+    n_loops = min(count_cores(), len(rows.weight) // _ROWS_PER_CORE, _MOST_LOOPS)
+    n_loops = max(n_loops, 1) if on_cpu() and size == CHUNK else 1
 
     def chunk(i: Any) -> Any:
         first = i * stride * size
@@ -212,11 +217,9 @@ def sweep_over(
             zeros = jax.tree.map(jnp.zeros_like, jax.eval_shape(lambda: traced(chunk(0))))
             return sweep(lambda part, total: jax.tree.map(jnp.add, total, traced(part)), zeros)
         count = (n_rows - 1) // (stride * size) + 1
-        streams = _STREAMS if len(rows.weight) >= 2**18 and most_rows == CHUNK else 1
-        ends = [count * i // streams for i in range(streams + 1)]
         totals = [
-            lax.fori_loop(a, b, lambda i, total: traced(chunk(i), total), into)
-            for a, b in zip(ends, ends[1:])
+            lax.fori_loop(first, last, lambda i, total: traced(chunk(i), total), into)
+            for first, last in pairwise(count * i // n_loops for i in range(n_loops + 1))
         ]
         return jax.tree.map(lambda *each: sum(each[1:], each[0]), *totals)
 
