@@ -12,6 +12,7 @@ _HOMES = {
     "Bootstrap": "_results.bootstrap",
     "CompetingRisks": "_models.piecewise.model",
     "ConvergenceError": "_errors",
+    "Cox": "_models.cox.model",
     "Custom": "_models.custom.model",
     "DataError": "_errors",
     "DataWarning": "_errors",
@@ -33,6 +34,8 @@ _HOMES = {
     "empirical": "_observed.summaries",
     "enable_compilation_cache": "_solvers.cache",
     "load": "_saved.load",
+    "logrank_test": "_models.cox.model",
+    "plot_curves": "_report.plots.effects",
     "plot_trend": "_report.plots.trends",
     "rates": "_standardize.rates",
     "read_hmd": "_files.hmd",
@@ -55,6 +58,8 @@ if TYPE_CHECKING:
     from jaxph._errors import DataWarning as DataWarning
     from jaxph._files.hmd import read_hmd as read_hmd
     from jaxph._files.table import read_table as read_table
+    from jaxph._models.cox.model import Cox as Cox
+    from jaxph._models.cox.model import logrank_test as logrank_test
     from jaxph._models.custom.model import Custom as Custom
     from jaxph._models.parametric.combined import combine_causes as combine_causes
     from jaxph._models.parametric.comparison import compare_laws as compare_laws
@@ -70,6 +75,7 @@ if TYPE_CHECKING:
     from jaxph._observed.summaries import empirical as empirical
     from jaxph._observed.summaries import tabulate as tabulate
     from jaxph._populations.ages import age_bounds as age_bounds
+    from jaxph._report.plots.effects import plot_curves as plot_curves
     from jaxph._report.plots.trends import plot_trend as plot_trend
     from jaxph._results.bootstrap import Bootstrap as Bootstrap
     from jaxph._results.fit import Fit as Fit

@@ -65,8 +65,13 @@ class Table:
     """A frame being read. With groups, a bad row fails its group; without, it raises."""
 
     def __init__(
-        self, frame: pd.DataFrame, groups: np.ndarray | None = None, n_groups: int = 1
+        self,
+        frame: pd.DataFrame,
+        groups: np.ndarray | None = None,
+        n_groups: int = 1,
+        times: np.ndarray | None = None,
     ) -> None:
+        self.times = times  # what time() is in each row
         self.frame = frame
         self.groups = groups
         self.account = Account(n_groups)

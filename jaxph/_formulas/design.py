@@ -2,6 +2,7 @@
 
 import itertools
 import math
+from collections.abc import Callable
 from dataclasses import asdict, dataclass
 from functools import cached_property, lru_cache, partial
 from typing import Any
@@ -13,6 +14,7 @@ from jaxph import _limits
 from jaxph._coded.matrix import FEWEST_CELLS_CODED, Matrix
 from jaxph._columns.table import Table
 from jaxph._formulas.coding import Block, coded_matrix
+from jaxph._formulas.expressions import Expression
 from jaxph._formulas.factors import Factor, learn_factor, read_factor
 from jaxph._formulas.terms import Terms
 from jaxph._limits import check_limit
@@ -38,12 +40,25 @@ class Design:
         return design, design.fill(values, (len(table),)), seen
 
     @classmethod
-    def learn_factors(cls, terms: Terms, table: Table) -> tuple["Design", list[Any], np.ndarray]:
-        """`learn`, with each factor's values in place of the matrix, which `fill` makes of them."""
-        learned = [learn_factor(expression, table) for expression in terms.factors]
+    def learn_factors(
+        cls,
+        terms: Terms,
+        table: Table,
+        learn: Callable[[Expression, Table], tuple[Factor, Any]] = learn_factor,
+        held: tuple[tuple[int, ...], ...] = (),
+    ) -> tuple["Design", list[Any], np.ndarray]:
+        """`learn`, with each factor's values in place of the matrix, which `fill` makes of them.
+
+        A factor that reads time() has None. The terms `held` by a baseline get no columns.
+        """
+        learned = [learn(expression, table) for expression in terms.factors]
         factors, values = [pair[0] for pair in learned], [pair[1] for pair in learned]
         categorical = tuple(factor.levels is not None for factor in factors)
-        design = cls(terms, factors, list(_blocks(terms.terms, categorical)))
+        every = sorted({frozenset(t): t for t in (*held, *terms.terms)}.values(), key=len)
+        blocks = _blocks(tuple(every) if held else terms.terms, categorical)
+        of_baseline = {i for term in held for i in term}
+        blocks = tuple(b for b in blocks if not b or not {i for i, _ in b} <= of_baseline)
+        design = cls(terms, factors, list(blocks))
         for expression, factor in zip(terms.factors, factors, strict=True):
             if not factor.names:
                 table.account.add(f"{expression.text!r} has one level only, so it has no effect.")
@@ -73,7 +88,7 @@ class Design:
         return sum(len(factor.levels or ()) for factor in self.factors)
 
     @cached_property
-    def _columns(self) -> list[tuple[tuple[int, bool, int], ...]]:
+    def parts(self) -> list[tuple[tuple[int, bool, int], ...]]:
         """Each column as (factor, reduced, position) parts; the first factor varies fastest."""
         columns = []
         for block in self.blocks:
@@ -85,19 +100,17 @@ class Design:
     def names(self) -> list[str]:
         """The columns' names, as formulaic spells them."""
         names = {part: self._names(*part) for block in self.blocks for part in block}
-        return [
-            _joined([names[i, reduced][j] for i, reduced, j in parts]) for parts in self._columns
-        ]
+        return [_joined([names[i, reduced][j] for i, reduced, j in parts]) for parts in self.parts]
 
     @cached_property
     def sources(self) -> list[str]:
         """The formula term that each column comes from, such as "sex" for "sex[T.male]"."""
         texts = [expression.text for expression in self.terms.factors]
-        return [_joined([texts[i] for i, _, _ in parts]) for parts in self._columns]
+        return [_joined([texts[i] for i, _, _ in parts]) for parts in self.parts]
 
     def columns_read(self, position: int) -> set[str]:
         """The data columns behind the column at `position`."""
-        factors = [self.terms.factors[i] for i, _, _ in self._columns[position]]
+        factors = [self.terms.factors[i] for i, _, _ in self.parts[position]]
         return {name for factor in factors for name in factor.columns}
 
     def sharing_columns(self, position: int) -> list[str]:
@@ -114,12 +127,15 @@ class Design:
         pairs = list(zip(self.terms.factors, self.factors, strict=True))
         table.refuse_missing(partial(e.gaps, state=factor.learned) for e, factor in pairs)
         masks = self._split(seen) if seen is not None else [None] * len(self.factors)
-        return [read_factor(*pair, table, mask) for pair, mask in zip(pairs, masks, strict=True)]
+        return [
+            None if expression.reads_time else read_factor(expression, factor, table, mask)
+            for (expression, factor), mask in zip(pairs, masks, strict=True)
+        ]
 
     def held(self, values: list[Any], n_rows: int) -> Matrix:
         """The matrix of the factors' `values`: as codes where that saves work, and else filled."""
         coded = None
-        if n_rows * len(self._columns) >= FEWEST_CELLS_CODED:
+        if n_rows * len(self.parts) >= FEWEST_CELLS_CODED and all(v is not None for v in values):
             coded = coded_matrix(self.factors, self.blocks, values, n_rows)
         return self.fill(values, (n_rows,)) if coded is None else coded
 
@@ -129,7 +145,7 @@ class Design:
         if seen.all():
             return present
         masks = self._split(seen)
-        for column, parts in enumerate(self._columns):
+        for column, parts in enumerate(self.parts):
             for i, reduced, j in parts:
                 factor = self.factors[i]
                 if factor.levels is None or (reduced and factor.indicated is None):
@@ -152,12 +168,13 @@ class Design:
 
     def fill(self, values: list[Any], shape: tuple[int, ...]) -> np.ndarray:
         """The matrix (column, *shape), from each factor's level codes or its list of columns."""
-        size = len(self._columns) * math.prod(shape)
+        size = len(self.parts) * math.prod(shape)
         remedy = "Use fewer levels, or tabulate the rows first."
         check_limit(size, _limits.DESIGN_CELLS, "Rows times columns in the design", remedy)
-        matrix = np.empty((len(self._columns), *shape))
-        for row, parts in zip(matrix, self._columns, strict=True):
-            columns = [self.factors[i].column(values[i], j, reduced) for i, reduced, j in parts]
+        matrix = np.empty((len(self.parts), *shape))
+        for row, parts in zip(matrix, self.parts, strict=True):
+            still = (part for part in parts if values[part[0]] is not None)
+            columns = [self.factors[i].column(values[i], j, reduced) for i, reduced, j in still]
             row[:] = columns[0] if columns else 1.0
             for column in columns[1:]:
                 with np.errstate(all="ignore"):
@@ -181,7 +198,8 @@ class Design:
             first = table.groups.astype(np.intp) * self.n_levels
             for factor, codes in zip(self.factors, values, strict=True):
                 if factor.levels is not None:
-                    seen.ravel()[first + codes] = True
+                    every = np.arange(len(factor.levels))[:, None]
+                    seen.ravel()[first + (every if codes is None else codes)] = True
                     first += len(factor.levels)
         return seen
 

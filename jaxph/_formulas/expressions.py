@@ -58,8 +58,7 @@ _R_SPELLINGS = {
     "strata": "Give strata= beside the formula.",
     "cluster": "Give cluster= when fitting.",
     "frailty frailty.gamma frailty.gaussian": NO_FRAILTY,
-    "tt": "For an effect that changes with time, split the records at those times, or tabulate "
-    "them, and write a product such as x:C(start).",
+    "tt": "Write the change with time(), as in x + x:log(time()).",
     "offset": "Give exposure= beside the formula, not its logarithm. A hazard model takes it in "
     "Counts(start, end, events, exposure).",
     "cbind": "Put the successes on the left, and give trials= beside the formula.",
@@ -116,6 +115,10 @@ class Expression:
     def function(self) -> str | None:
         """The function's name, if the expression is a call."""
         return _dotted(self.node.func) if isinstance(self.node, ast.Call) else None
+
+    @functools.cached_property
+    def reads_time(self) -> bool:
+        return calls([self.node], ["time"])
 
     def written(self, ticked: Container[str] | None = None) -> str:
         """The text with the `ticked` names in backticks: by default, those that need them."""
@@ -191,12 +194,13 @@ def _dotted(node: ast.expr) -> str:
     return node.id if isinstance(node, ast.Name) else ""
 
 
-def _called(node: ast.AST) -> str:
+def called(node: ast.AST) -> str:
+    """The name of the function, if `node` is a call."""
     return _dotted(node.func).removeprefix("np.") if isinstance(node, ast.Call) else ""
 
 
-def _calls(nodes: list[ast.expr], names: Container[str]) -> bool:
-    return any(_called(inner) in names for node in nodes for inner in ast.walk(node))
+def calls(nodes: list[ast.expr], names: Container[str]) -> bool:
+    return any(called(inner) in names for node in nodes for inner in ast.walk(node))
 
 
 def _checked_columns(node: ast.expr, depth: int) -> list[str]:
@@ -230,8 +234,10 @@ def _checked_columns(node: ast.expr, depth: int) -> list[str]:
                 raise DataError(f"A formula may not call {name!r}. {offer}")
             if any(not keyword.arg or keyword.arg[0] == "_" for keyword in keywords):
                 raise DataError(f"{name} takes no such keyword in a formula.")
-            if name == "present" and (keywords or len(arguments) != 1 or _calls(arguments, [name])):
+            if name == "present" and (keywords or len(arguments) != 1 or calls(arguments, [name])):
                 raise DataError("present takes one column, as in present(x).")
+            if name == "time" and (arguments or keywords):
+                raise DataError("time() takes no argument: it is the model's own time.")
             children = [*arguments, *(keyword.value for keyword in keywords)]
         case _:
             raise DataError(
@@ -246,7 +252,7 @@ def _gaps(node: ast.expr, table: Table, state: dict[str, Any]) -> Gaps:
     """A branch that is not taken needs no value, nor does one side of an `and` that is false."""
     if isinstance(node, ast.Name):
         return table.gaps(node.id)
-    if isinstance(node, ast.Attribute) or _called(node) == "present":
+    if isinstance(node, ast.Attribute) or called(node) == "present":
         return {}
     parts = [part for part in ast.iter_child_nodes(node) if isinstance(part, ast.expr)]
     if isinstance(node, ast.Call):
@@ -257,12 +263,13 @@ def _gaps(node: ast.expr, table: Table, state: dict[str, Any]) -> Gaps:
 
     def known(i: int, truth: bool) -> np.ndarray:
         # What a spline or a mean learns depends on the rows kept, so it cannot choose them.
-        test = None if _calls([parts[i]], STATEFUL) else _unless_blank(parts[i], table, state)
+        unknown = calls([parts[i]], [*STATEFUL, "time"])
+        test = None if unknown else _unless_blank(parts[i], table, state)
         decided = False if test is None else as_floats(test).astype(bool) == truth
         return decided & ~any_gap(found[i], len(table))
 
     spared: list[Any] = [np.False_] * len(parts)
-    if _called(node) == "where" and len(parts) == 3:
+    if called(node) == "where" and len(parts) == 3:
         unknown = any_gap(found[0], len(table))
         spared[1:] = known(0, False) | unknown, known(0, True) | unknown
     elif isinstance(node, ast.BoolOp | ast.BinOp) and (logic := _LOGIC.get(type(node.op))):
@@ -322,9 +329,11 @@ def _evaluate(node: ast.expr, table: Table, state: dict[str, Any]) -> Any:
             _note_absent_labels(sides, table)
             tests = [_compare(type(op), *sides[i : i + 2]) for i, op in enumerate(ops)]
             return np.logical_and.reduce(np.broadcast_arrays(*tests))
-        case ast.Call(_, [argument]) if _called(node) == "present":
+        case ast.Call() if called(node) == "time":
+            return FUNCTIONS["time"](table.times)
+        case ast.Call(_, [argument]) if called(node) == "present":
             return FUNCTIONS["present"](missing(argument))
-        case ast.Call(_, [test, *branches], []) if _called(node) == "where":
+        case ast.Call(_, [test, *branches], []) if called(node) == "where":
             chosen = [optional(branch) for branch in branches]
             if len(chosen) == 2 and all(branch is None for branch in chosen):
                 raise _BlankError

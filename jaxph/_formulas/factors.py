@@ -69,9 +69,11 @@ class Factor:
         return values == (self.indicated or [])[position]
 
 
-def learn_factor(expression: Expression, table: Table) -> tuple[Factor, Any]:
-    """The factor as `table` defines it, and its values there."""
-    state: dict[str, Any] = {}
+def learn_factor(
+    expression: Expression, table: Table, known: dict[str, Any] | None = None
+) -> tuple[Factor, Any]:
+    """The factor as `table` defines it, beyond what is `known`, and its values there."""
+    state = known or {}
     result = expression.evaluate(table, state)
     orders = state.pop(ORDERS, {})
     if isinstance(result, pd.Categorical):

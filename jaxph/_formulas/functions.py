@@ -76,6 +76,12 @@ def _in_unit(days: float, origin: float, values: Values) -> Any:
     return values / np.timedelta64(1, "D") / days
 
 
+def _own_time(times: np.ndarray | None) -> np.ndarray:
+    if times is None:
+        raise TypeError("time() is for the terms of Cox, PiecewiseExponential and CompetingRisks")
+    return times
+
+
 def _basis(function: Callable[..., Any], size: str, limit: int) -> Callable[..., Any]:
     def call(values: Values, /, *arguments: Any, _state: dict[str, Any], **options: Any) -> Any:
         for option in (*arguments, *(options.get(key) for key in (size, "degree", "knots"))):
@@ -95,7 +101,7 @@ def _b_spline(values: Values, df: Any = None, knots: Any = None, *rest: Any, **n
 
 
 _UNARY = ("abs", "ceil", "cos", "exp", "expm1", "floor", "log", "log10", "log1p", "log2")
-_NUMPY = {
+ELEMENTWISE = {
     **{name: _numeric(getattr(np, name), 1) for name in (*_UNARY, "round", "sin", "sqrt")},
     **{name: _numeric(getattr(np, name), 2) for name in ("maximum", "minimum", "power")},
     "clip": _numeric(np.clip, 3),
@@ -113,12 +119,13 @@ STATEFUL: dict[str, Callable[..., Any]] = {
 }
 
 FUNCTIONS: dict[str, Callable[..., Any]] = {
-    **_NUMPY,
-    **{f"np.{name}": function for name, function in _NUMPY.items()},
+    **ELEMENTWISE,
+    **{f"np.{name}": function for name, function in ELEMENTWISE.items()},
     **STATEFUL,
     "I": lambda values: values,
     "C": Categories,
     "present": np.logical_not,  # Of the rows in which its argument is missing.
+    "time": _own_time,
     "Treatment": lambda reference: Formulaic("contrasts.TreatmentContrasts")(reference),
     "contr.treatment": Formulaic("contrasts.TreatmentContrasts"),
     "contr.SAS": Formulaic("contrasts.SASContrasts"),

@@ -35,6 +35,10 @@ class Terms:
     def needs(self) -> tuple[Need, ...]:
         return tuple(factor.gaps for factor in self.factors)
 
+    @property
+    def reads_time(self) -> bool:
+        return any(factor.reads_time for factor in self.factors)
+
     def with_intercept(self) -> "Terms":
         """The same terms after an intercept, for models whose baseline always holds one."""
         return Terms(self.factors, ((), *(term for term in self.terms if term)))

@@ -71,6 +71,7 @@ CURVES = {
     "cumulative_hazard": Summary(cumulative_hazard, Output("log", _unbounded)),
     "incidence": Summary(incidence, _PROBABILITY),
     "net": Summary(cumulative_hazard, FAILING),
+    "restricted_mean": Summary(_time_lived, Output("log", _unbounded)),
 }
 
 
@@ -107,13 +108,15 @@ def curves(subjects: Subjects, table: Table, request: Request) -> Quantity:
         times = times if kind == "hazard" or len(times) < 2 else times[times < np.inf]
     else:
         times = clock.checked(as_times(request.times, "times"))
-    which, causes = subjects.masks(kept, kind != "survival")
+    which, causes = subjects.masks(kept, kind not in ("survival", "restricted_mean"))
     row, time, cause = cross(row=len(table), time=len(times), cause=len(which))
     early = times[time] < starts[row] - clock.slack
     if early.any() and np.size(request.start) == 1 and not isinstance(request.start, str):
         raise DataError(f"times must not come before start={starts[0]:.10g}.")
     span = Span(clock.origin if kind == "hazard" else starts[row], times[time], kept, which[cause])
     labels = prediction_labels(table.index[row], times[time], causes[cause])
+    if kind == "restricted_mean":
+        output = Output("log", lambda mean: np.minimum(_unbounded(mean), span.end - span.start))
     quantity = subjects.quantity(statistic, row, span, labels, {"estimate": output})
     return replace(quantity, void=early)
 

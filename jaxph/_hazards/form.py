@@ -166,16 +166,16 @@ class HazardForm(Form[FollowUp, Covariates, Support, Scaling], Predicts, Simulat
         return self.outcome.columns_of(outcome, self.event_labels)
 
     def figure_kinds(self, fitted: Fitted, for_new_rows: bool) -> list[str]:
-        lacks_rows = self._columns and not fitted.sample
+        lacks_rows = self.row_columns and not fitted.sample
         if not for_new_rows and (lacks_rows or self._moving(self.chained == 1)):
             return []
         kinds = ["survival", "hazard", "incidence"]
         return kinds[::-1] if len(self.event_labels) > 2 else kinds
 
     def figure(self, fitted: Fitted, kind: str, new: Any) -> Figure:
-        estimates, sample = fitted.estimates, fitted.sample
+        estimates, sample = fitted.predicting, fitted.sample
         if new is not None or sample is None:
-            table, groups = figures.new_rows(new, self._columns)
+            table, groups = figures.new_rows(new, self.row_columns)
             subjects = self.followed(table, estimates)
             return figures.curves(subjects, estimates, self.outcome, kind, groups)
         self._check_terms_stand_still()
@@ -202,20 +202,21 @@ class HazardForm(Form[FollowUp, Covariates, Support, Scaling], Predicts, Simulat
         return output.then(values) * sizes if final else values
 
     @property
-    def _columns(self) -> list[str]:
-        return [*self.design.terms.columns, *self.placing_columns]
+    def row_columns(self) -> list[str]:
+        """Those that a prediction reads."""
+        return list(dict.fromkeys([*self.design.terms.columns, *self.placing_columns]))
 
     def _moving(self, split: bool) -> list[str]:
-        return terms_in_time(self.outcome, self._columns, split)
+        return terms_in_time(self.outcome, self.row_columns, split)
 
     def _check_terms_stand_still(self) -> None:
         surely = self._moving(self.chained == 1)
         if names := surely or self._moving(self.chained >= MOSTLY_CHAINED):
             message = (
                 f"The model reads {listing(map(repr, names))}, which gives the outcome's times, "
-                "and this result holds it still as time passes. Give a row for each interval and "
-                "predict 'rate' or 'count'; survival is exp(-sum of rate x width). If the term is "
-                "fixed for a person, fit it from a column of its own."
+                "and this result holds it still as time passes. Write it with time(), or give a "
+                "row for each interval and predict 'rate' or 'count'; survival is exp(-sum of rate "
+                "x width). If the term is fixed for a person, fit it from a column of its own."
             )
             if surely:
                 raise DataError(message)

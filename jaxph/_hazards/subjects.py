@@ -31,6 +31,7 @@ class Clock(NamedTuple):
     last: float
     breaks: np.ndarray | None = None
     slack: float = 0.0
+    beyond: str = "To go on at the last hazard, fit with an infinite last break."
 
     @property
     def origin(self) -> float:
@@ -58,8 +59,7 @@ class Clock(NamedTuple):
         if outside.any():
             raise DataError(
                 f"The model covers times from {self.first:.10g} to {self.last:.10g}, not "
-                f"{listing(f'{time:.10g}' for time in np.unique(times[outside]))}. To go on at "
-                "the last hazard, fit with an infinite last break."
+                f"{listing(f'{time:.10g}' for time in np.unique(times[outside]))}. " + self.beyond
             )
         return times
 

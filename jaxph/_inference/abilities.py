@@ -195,6 +195,24 @@ class HasBaseline(ABC):
     def relative_risks(self, fitted: Fitted, table: Table, level: float) -> pd.DataFrame: ...
 
 
+class HasRiskSets(ABC):
+    """The baseline is left free, and the events are compared with those at risk."""
+
+    @abstractmethod
+    def cumulative_baseline(self, fitted: Fitted, level: float) -> pd.DataFrame: ...
+
+    @abstractmethod
+    def concordance(self, fitted: Fitted) -> pd.Series: ...
+
+    @abstractmethod
+    def schoenfeld_figure(self, fitted: Fitted, terms: Sequence[int]) -> Figure: ...
+
+
+class TestsProportionality(ABC):
+    @abstractmethod
+    def proportionality_test(self, fitted: Fitted, transform: str) -> pd.DataFrame: ...
+
+
 class HasRates(ABC):
     @abstractmethod
     def rate_changes(self, estimates: Estimates[Any], table: Table, time: str) -> Quantity: ...

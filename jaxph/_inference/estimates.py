@@ -132,6 +132,7 @@ class Statistics(NamedTuple):
     dispersion: np.ndarray | None = None  # multiplies the model-based covariance
     tests_fit: np.ndarray | None = None  # whether the deviance is near enough a chi-square
     df_t: np.ndarray | None = None  # for t intervals
+    n_informative: np.ndarray | None = None  # the sample's size in the BIC, if not its rows
     # These follow from them.
     n_rows: np.ndarray | None = None
     n_params: np.ndarray | None = None

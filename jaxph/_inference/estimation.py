@@ -56,6 +56,7 @@ def with_criteria(found: Statistics, estimates: Estimates, weighting: Weighting)
         df = np.maximum(size - (n_params if found.dispersion is None else n_terms), 0)
         found = found._replace(df_resid=df, df_t=None if found.df_t is None else df)
     if found.loglik is not None and not weighting.is_survey:
+        size = size if found.n_informative is None else found.n_informative
         aic, bic = (penalty * n_params - 2 * found.loglik for penalty in (2, np.log(size)))
         found = found._replace(aic=aic, bic=bic)
     return unshared(found, len(estimates.status))

@@ -46,6 +46,11 @@ class Fitted:
         return reported_terms(self.form.terms, self.estimates)
 
     @cached_property
+    def predicting(self) -> Estimates[Any]:
+        """The estimates that predictions take."""
+        return self.form.for_predictions(self.estimates, self.sample)
+
+    @cached_property
     def shown(self) -> np.ndarray:
         """The positions, among the form's terms, of those that this fit has."""
         return np.flatnonzero(self.estimates.roles.present[0])

@@ -10,7 +10,7 @@ import numpy as np
 from jaxph._errors import listing
 from jaxph._inference.diagnose import diagnose
 from jaxph._inference.estimates import Coordinates, Estimates, Scaling, Statistics, Support
-from jaxph._inference.sample import Covariates, Response, Rows
+from jaxph._inference.sample import Covariates, Response, Rows, Sample
 from jaxph._solvers.maximize import Solver, maximize
 from jaxph._solvers.problem import Problem
 
@@ -47,6 +47,8 @@ class Form(ABC, Generic[Response, Covariates, Support, Scaling]):
     most_per_block = 1024
     # Whether a step of 1 in each coordinate is a moderate change, whatever the data's units.
     unit_coordinates: ClassVar[bool] = True
+    # Whether predictions need terms that the fit leaves out, and finds again from its rows.
+    completes_estimates: ClassVar[bool] = False
 
     @abstractmethod
     def coordinates(
@@ -89,6 +91,16 @@ class Form(ABC, Generic[Response, Covariates, Support, Scaling]):
             problem = replace(problem, start=start, cold=False)
         origin = problem.start if self.unit_coordinates else None
         return diagnose(maximize(solver, problem), problem.free, origin, coordinates, self.terms_at)
+
+    def for_predictions(self, estimates: Estimates[Support], sample: Sample | None) -> Estimates:
+        """One fit's estimates with any such terms."""
+        return estimates
+
+    def values_for_predictions(
+        self, values: np.ndarray, rows: Rows[Response, Covariates], parent: Estimates
+    ) -> np.ndarray:
+        """Likewise the `values` of a refit to `rows`, laid out as those of its `parent`."""
+        return values
 
     def notes(self, estimates: Estimates[Support], unbounded: Sequence[str]) -> list[str]:
         """Notes on one fit, in which the `unbounded` terms are infinite or undetermined."""

@@ -26,6 +26,7 @@ Point = TypeVar("Point")
 Shared = TypeVar("Shared")
 
 _SMALL_BATCH, _LARGE_BATCH = 64, 2048
+_NUMBERS_AT_ONCE = 2**22
 # So few events that a prediction is linear in them, even over an open interval.
 _FEW_EVENTS = 1e-150
 NO_SPREAD = "rows that are fitted exactly, or lie in one cluster, show a sandwich no spread"
@@ -62,6 +63,8 @@ class Quantity(Generic[Point, Shared]):
     # Why the function may give NaN, and the points that have no result by definition.
     gap_note: str | None = None
     void: np.ndarray | None = None
+    # About how many numbers a point takes, where that is more than its terms.
+    work: int = 0
 
     def batches(self, n_terms: int) -> Iterator[tuple[np.ndarray, np.ndarray, Point]]:
         """The terms needed, the points' positions, and the points padded to a usual size."""
@@ -72,6 +75,8 @@ class Quantity(Generic[Point, Shared]):
             members = pd.Series(subset).groupby(subset).indices
         for key, positions in members.items():
             size = _SMALL_BATCH if len(positions) <= 16 * _SMALL_BATCH else _LARGE_BATCH
+            most = max(_NUMBERS_AT_ONCE // max(terms.shape[1], self.work, 1), 1)
+            size = min(size, 1 << (most.bit_length() - 1))
             for first in range(0, len(positions), size):
                 part = positions[first : first + size]
                 padded = np.resize(part, size)
@@ -104,8 +109,13 @@ def prediction_labels(row: pd.Index, time: Any = np.nan, cause: Any = None) -> p
     return pd.DataFrame({"row": rows, "time": time, "cause": cause})
 
 
-def with_intervals(quantity: Quantity, estimates: Estimates, level: float) -> pd.DataFrame:
-    """The labels, then each output with its limits: `lower`, or `<output>_lower` if several."""
+def with_intervals(
+    quantity: Quantity, estimates: Estimates, level: float, *, errors: bool = False
+) -> pd.DataFrame:
+    """The labels, then each output with its limits: `lower`, or `<output>_lower` if several.
+
+    With `errors`, the only output, which no map follows, also has its `std_error`.
+    """
     reach, frame = critical_value(level, estimates.student_df), quantity.labels.copy()
     found = evaluate(quantity, estimates)
     void = np.zeros(len(frame), dtype=bool) if quantity.void is None else quantity.void
@@ -125,7 +135,16 @@ def with_intervals(quantity: Quantity, estimates: Estimates, level: float) -> pd
         columns = np.where(one.aliased | void, np.nan, _limits_of(one, output, reach, level))
         prefix = "" if name == "estimate" else f"{name}_"
         frame[name], frame[f"{prefix}lower"], frame[f"{prefix}upper"] = columns
+        if errors:
+            frame.insert(frame.shape[1] - 2, "std_error", _natural_errors(one, output, columns))
     return frame
+
+
+@np.errstate(all="ignore")
+def _natural_errors(found: Evaluated, output: Output, columns: np.ndarray) -> np.ndarray:
+    scale, (value, lower, upper) = SCALES[output.scale], columns
+    errors = np.where(lower == upper, 0.0, found.errors * scale.slope(scale.to_line(value)))
+    return np.where(np.isnan(lower + upper) | (found.ends != 0), np.nan, errors)
 
 
 @np.errstate(all="ignore")
@@ -139,6 +158,8 @@ def _limits_of(found: Evaluated, output: Output, reach: float, level: float) -> 
     down, up = most_events(level) * found.down, most_events(level) * found.up
     high = value + up if output.scale == "log" else value - (1 - value) * np.expm1(up / (value - 1))
     low = value * np.exp(-down / value)
+    if output.scale == "identity":
+        low, high = value - down, value + up
     lower = np.where((spread == 0) & (down != 0) & (value != 0), low, lower)
     upper = np.where((spread == 0) & (up != 0), high, upper)
     value = np.where(end == 0, value, scale.from_line(end))

@@ -35,7 +35,7 @@ def sandwich(
     n_units = np.empty(count)
     for i, scores in enumerate(given or _kernel_scores(form, rows, estimates)):
         cluster = None if rows.cluster is None else one_fit(rows.cluster, i)
-        units = _Units(one_fit(rows.weight, i), cluster, weighting.is_survey)
+        units = Units(one_fit(rows.weight, i), cluster, weighting.is_survey)
         direct, by_theta = units.totals(scores.direct), scores.by_theta
         n_units[i], meat = units.count, _filled(_products(direct))
         meat = meat if by_theta is None else by_theta.T @ meat @ by_theta
@@ -56,7 +56,7 @@ def sandwich(
     return Covariance(core, own, *((cross, pairs) if given else ())), n_units
 
 
-class _Units:
+class Units:
     """The independent units of one fit: its clusters, or else its rows."""
 
     def __init__(self, weight: np.ndarray, cluster: np.ndarray | None, is_survey: bool) -> None:

@@ -89,16 +89,21 @@ def cover(timeline: Timeline, located: Located, values: np.ndarray, n_cells: int
 
 
 def exposure_by_cell(
-    timeline: Timeline, located: Located, weight: np.ndarray, n_cells: int
+    timeline: Timeline,
+    located: Located,
+    weight: np.ndarray,
+    n_cells: int,
+    counted: np.ndarray | None = None,
 ) -> np.ndarray:
-    """The records' weighted time (fit, cell). It is exactly 0 where there is none."""
+    """The records' weighted time (fit, cell). It is exactly 0 where none is `counted`."""
     leaving = cell_totals(located.exit_cell, weight, n_cells)
     passing = cover(timeline, located, weight, n_cells) - leaving
     time = passing * np.resize(timeline.widths, n_cells)
     time += cell_totals(located.exit_cell, weight * located.exit_time, n_cells)
     for cell, spent in located.moments[1:]:
         time -= cell_totals(cell, weight * spent, n_cells)
-    return np.where(cover(timeline, located, weight > 0, n_cells) > 0, time, 0.0)
+    counted = weight if counted is None else counted
+    return np.where(cover(timeline, located, counted > 0, n_cells) > 0, time, 0.0)
 
 
 def baseline_scores(

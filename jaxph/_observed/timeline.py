@@ -29,6 +29,11 @@ class Timeline:
         """Each interval's width; 0 for an open one, which nobody passes."""
         return np.nan_to_num(np.diff(self.edges), posinf=0.0)
 
+    @property
+    def middles(self) -> np.ndarray:
+        """What time() is in each interval: its midpoint, or the start of an open one."""
+        return self.edges[:-1] + self.widths / 2
+
     @cached_property
     def slack(self) -> np.ndarray:
         """How near each edge a time must be to count as on it."""

@@ -1,6 +1,6 @@
 """The bootstrap of a fit, and its intervals for terms, predictions and functions."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from concurrent.futures import Executor
 from dataclasses import dataclass
 from functools import cached_property, partial
@@ -14,26 +14,30 @@ from jaxph import _limits
 from jaxph._columns.notes import warn
 from jaxph._columns.table import new_table
 from jaxph._errors import ConvergenceError, DataError, check_choice, check_count, counted, find_term
+from jaxph._hazards.comparisons import Standard, contrasted, standardized
 from jaxph._inference.abilities import Predicts, Request, Simulates
 from jaxph._inference.bootstrap_intervals import METHODS, Columns, acceleration, intervals
 from jaxph._inference.fitted import Fitted, with_ratios
 from jaxph._inference.hypotheses import dispersion_notes
 from jaxph._inference.predictions import Quantity, values_at, with_intervals
 from jaxph._inference.resampling import Refits, Scheme, Units, refit, simulated
+from jaxph._inference.sample import Rows
 from jaxph._inference.scales import SCALES, from_line
 from jaxph._limits import check_limit
+from jaxph._records import one_fit
 from jaxph._report.document import Document
 from jaxph._results.delta import Flattened
 from jaxph._results.front import Displayed, Front
 from jaxph._solvers.settings import own_settings
 
 _MOST_JACKKNIFE_UNITS = 2_000
+_REDRAWN_AT_ONCE = 64
 _LINE = np.array([[-np.inf], [np.inf]])
 
 
 def prediction(fitted: Fitted, new: Any, request: Request) -> Quantity:
     form = fitted.able(Predicts, "Predictions")
-    return form.prediction(fitted.estimates, new_table(new), form.complete(request))
+    return form.prediction(fitted.predicting, new_table(new), form.complete(request))
 
 
 @dataclass(frozen=True, eq=False)
@@ -44,6 +48,7 @@ class Replicates:
     refits: Refits
     kind: str
     seed: int
+    resamples: Callable[[np.ndarray], Rows]  # draws the rows of some replicates again
 
     @classmethod
     def drawn(
@@ -75,11 +80,11 @@ class Replicates:
             raise DataError("A pseudo-likelihood cannot be simulated. Use kind='row' or 'cluster'.")
         else:
             sample, form = sample.expanded(weighting), fitted.able(Simulates, "Simulations")
-            scheme = partial(simulated, form, fitted.estimates, int(seed))
+            scheme = partial(simulated, form, fitted.predicting, int(seed))
         refits = refit(fitted, sample.rows, scheme, np.arange(n), "Bootstrap", executor, progress)
         if refits.failed.all():
             raise ConvergenceError("Every replicate failed. Are there too few rows or clusters?")
-        return cls(fitted, refits, kind, int(seed))
+        return cls(fitted, refits, kind, int(seed), partial(scheme, sample.rows))
 
     def notes(self) -> list[str]:
         fitted, failed = self.fitted, self.refits.failed
@@ -120,6 +125,41 @@ class Replicates:
         low, high = np.fmax(ends[0], -np.inf), np.fmin(ends[1], np.inf)
         return found | {name: np.clip(found[name], low, high) for name in ("lower", "upper")}
 
+    def predicted(self, quantity: Quantity, level: float, method: str) -> pd.DataFrame:
+        frame = with_intervals(quantity, self.fitted.predicting, level)
+        size = float(len(frame)) * len(self.refits.failed)
+        check_limit(size, _limits.DESIGN_CELLS, "Predictions times replicates", "Ask for fewer.")
+        estimate, lower, upper = frame[["estimate", "lower", "upper"]].to_numpy().T
+        scale, then = quantity.outputs["estimate"]
+        with np.errstate(all="ignore"):
+            extremes = SCALES[scale].from_line(np.tile(_LINE, len(frame)))
+            ends = np.sort([then(extreme) for extreme in extremes], axis=0)
+        found = self.intervals(estimate, partial(self._at_each, quantity), level, method, ends)
+        # Where there were no events, no resample has any.
+        stuck = (_no_width(found) | (estimate == ends).any(axis=0)) & (lower != upper)
+        return frame.assign(**_widened(found, stuck, lower, upper))
+
+    def _at_each(self, quantity: Quantity, refits: Refits) -> np.ndarray:
+        """The quantity (replicate, point)."""
+        fitted, form = self.fitted, self.fitted.form
+        if not form.completes_estimates:
+            return values_at(quantity, refits.values)
+        draw, numbers = self.resamples, np.arange(len(refits.failed))
+        if refits is not self.refits:
+            draw, numbers = self._left_out[:2]
+        found = np.full((len(numbers), len(quantity.labels)), np.nan)
+        usable = np.flatnonzero(~refits.failed)
+        size = int(np.clip(2**23 // len(fitted.rows_for("")), 1, _REDRAWN_AT_ONCE))
+        for part in (usable[first : first + size] for first in range(0, len(usable), size)):
+            with own_settings():
+                rows = draw(numbers[part])
+            terms = [
+                form.values_for_predictions(values, one_fit(rows, i), fitted.predicting)
+                for i, values in enumerate(refits.values[part])
+            ]
+            found[part] = values_at(quantity, np.array(terms))
+        return found
+
     def summary(self, level: float, method: str) -> pd.DataFrame:
         fitted, terms, shown = self.fitted, self.fitted.form.terms, self.fitted.shown
         ends = from_line(terms.scales, np.tile(_LINE, len(terms)))[:, shown]
@@ -139,6 +179,15 @@ class Replicates:
     @cached_property
     def _jackknife(self) -> tuple[Refits, np.ndarray]:
         """Fits with one unit left out, and how many units each stands for."""
+        _, chosen, units = self._left_out
+        refits = refit(
+            self.fitted, self.fitted.rows_for("").rows, units.less_one, chosen, "Jackknife"
+        )
+        return refits, units.repeats[chosen] * (len(units.repeats) / len(chosen))
+
+    @cached_property
+    def _left_out(self) -> tuple[Callable[[np.ndarray], Rows], np.ndarray, Units]:
+        """What gives the rows less one unit, the units that are left out in turn, and all units."""
         fitted, rows = self.fitted, self.fitted.rows_for("BCa intervals").rows
         if self.kind == fitted.form.default_bootstrap == "parametric":
             raise DataError(
@@ -150,8 +199,7 @@ class Replicates:
         if len(chosen) > _MOST_JACKKNIFE_UNITS:
             generator = np.random.default_rng(self.seed)
             chosen = generator.choice(chosen, _MOST_JACKKNIFE_UNITS, replace=False)
-        refits = refit(fitted, rows, units.less_one, chosen, "Jackknife")
-        return refits, units.repeats[chosen] * (len(units.repeats) / len(chosen))
+        return partial(units.less_one, rows), chosen, units
 
 
 def _no_width(columns: Columns) -> np.ndarray:
@@ -236,20 +284,75 @@ class Bootstrap(Front[Replicates], Displayed):
             0.72
         """
         held = self._held
-        quantity = prediction(held.fitted, new, Request(kind, times, start, without, state, frailty))
-        frame = with_intervals(quantity, held.fitted.estimates, level)
-        size = float(len(frame)) * len(held.refits.failed)
-        check_limit(size, _limits.DESIGN_CELLS, "Predictions times replicates", "Ask for fewer.")
-        estimate, lower, upper = frame[["estimate", "lower", "upper"]].to_numpy().T
-        scale, then = quantity.outputs["estimate"]
-        with np.errstate(all="ignore"):
-            extremes = SCALES[scale].from_line(np.tile(_LINE, len(frame)))
-            ends = np.sort([then(extreme) for extreme in extremes], axis=0)
-        values = partial(values_at, quantity)
-        found = held.intervals(estimate, lambda r: values(r.values), level, method, ends)
-        # Where there were no events, no resample has any.
-        stuck = (_no_width(found) | (estimate == ends).any(axis=0)) & (lower != upper)
-        return frame.assign(**_widened(found, stuck, lower, upper))
+        quantity = prediction(
+            held.fitted, new, Request(kind, times, start, without, state, frailty)
+        )
+        return held.predicted(quantity, level, method)
+
+    def standardized(
+        self,
+        kind: str | None = None,
+        *,
+        at: Mapping[str, Any] | None = None,
+        times: Any = None,
+        over: Any = None,
+        contrast: str | None = None,
+        start: float | None = None,
+        without: Any = None,
+        state: Any = None,
+        frailty: Any = None,
+        level: float = 0.95,
+        method: str = "percentile",
+    ) -> pd.DataFrame:
+        """Standardised curves with bootstrap intervals. The rows averaged over stay fixed.
+
+        Args:
+            kind, at, times, over, contrast, start, without, state, frailty: As for a `Fit`.
+            level, method: The intervals' coverage, and "percentile", "basic" or "bca".
+
+        Returns:
+            The frame of `Fit.standardized`, with `bias`.
+
+        Example:
+            >>> fit.bootstrap(200, seed=1).standardized(times=60).estimate.round(2).item()
+            0.66
+        """
+        held, request = self._held, Request(kind, times, start, without, state, frailty)
+        parts = standardized(held.fitted, request, Standard(at, over, contrast))
+        return pd.concat([held.predicted(part, level, method) for part in parts], ignore_index=True)
+
+    def contrast(
+        self,
+        new: Any,
+        reference: Any,
+        kind: str | None = None,
+        *,
+        times: Any = None,
+        scale: str = "ratio",
+        start: float | None = None,
+        without: Any = None,
+        state: Any = None,
+        frailty: Any = None,
+        level: float = 0.95,
+        method: str = "percentile",
+    ) -> pd.DataFrame:
+        """Contrasts between curves, with bootstrap intervals.
+
+        Args:
+            new, reference, kind, times, scale, start, without, state, frailty: As for a `Fit`.
+            level, method: The intervals' coverage, and "percentile", "basic" or "bca".
+
+        Returns:
+            The frame of `Fit.contrast`, with `bias`.
+
+        Example:
+            >>> ratio = fit.bootstrap(200, seed=1).contrast({"age": [80]}, {"age": [70]}, times=60)
+            >>> ratio.estimate.round(2).item()
+            0.76
+        """
+        request = Request(kind, times, start, without, state, frailty)
+        quantity = contrasted(self._held.fitted, new, reference, request, scale)
+        return self._held.predicted(quantity, level, method)
 
     def apply(
         self, fn: Callable[[Any], Any], *, level: float = 0.95, method: str = "percentile"

@@ -1,7 +1,7 @@
 """A fitted model, as users hold it."""
 
 import os
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from concurrent.futures import Executor
 from functools import cached_property
 from typing import Any
@@ -12,7 +12,7 @@ import pandas as pd
 from jaxph._columns.frames import names_of
 from jaxph._columns.table import as_times, new_table
 from jaxph._errors import DataError, check_count
-from jaxph._hazards import curves
+from jaxph._hazards import comparisons, curves
 from jaxph._hazards.form import HazardForm
 from jaxph._inference import abilities, hypotheses
 from jaxph._inference.abilities import Averaging, HasBaseline, QResampling, Request
@@ -27,6 +27,7 @@ from jaxph._report.document import Document
 from jaxph._results import printing
 from jaxph._results.bootstrap import Bootstrap, Replicates, prediction
 from jaxph._results.delta import Derived, as_argument, delta_method, percent_change
+from jaxph._results.effects import plot_term
 from jaxph._results.front import Displayed, Front, contents
 from jaxph._results.saving import save_fit
 
@@ -145,7 +146,8 @@ class Fit(Front[Fitted], Displayed):
         Args:
             new, level: The rows to predict for, and the intervals' coverage.
             kind: For hazard models "survival" (the default), "hazard", "cumulative_hazard",
-                "incidence" or "net". For regressions "rate", "count", "probability" or "mean".
+                "incidence", "net" or "restricted_mean". For regressions "rate", "count",
+                "probability" or "mean".
             times, start: When to predict, and a time to which survival is given.
             without: One or more causes to remove.
             state: For `MultiState`, the state at the start.
@@ -159,7 +161,74 @@ class Fit(Front[Fitted], Displayed):
             0.699
         """
         quantity = prediction(self._held, new, Request(kind, times, start, without, state, frailty))
-        return with_intervals(quantity, self._held.estimates, level)
+        return with_intervals(quantity, self._held.predicting, level)
+
+    def standardized(
+        self,
+        kind: str | None = None,
+        *,
+        at: Mapping[str, Any] | None = None,
+        times: Any = None,
+        over: Any = None,
+        contrast: str | None = None,
+        start: float | None = None,
+        without: Any = None,
+        state: Any = None,
+        frailty: Any = None,
+        level: float = 0.95,
+    ) -> pd.DataFrame:
+        """A hazard model's curves averaged over a population, with some columns set for everyone.
+
+        Args:
+            kind, times, start, without, state, frailty, level: As in `predict`.
+            at: The columns to set, each with its values. Every combination gets a curve.
+            over: The rows to average over; by default those fitted, with their weights.
+            contrast: "difference" or "ratio" compares each setting with the first.
+
+        Returns:
+            The `at` columns, then `time, cause, estimate, std_error, lower, upper`. The intervals
+            take the rows as fixed.
+
+        Example:
+            >>> fit.standardized(at={"age": [60, 70]}, times=60).estimate.round(3).tolist()
+            [0.816, 0.699]
+        """
+        held, request = self._held, Request(kind, times, start, without, state, frailty)
+        parts = comparisons.standardized(held, request, comparisons.Standard(at, over, contrast))
+        frames = [with_intervals(part, held.predicting, level, errors=True) for part in parts]
+        return pd.concat(frames, ignore_index=True)
+
+    def contrast(
+        self,
+        new: Any,
+        reference: Any,
+        kind: str | None = None,
+        *,
+        times: Any = None,
+        scale: str = "ratio",
+        start: float | None = None,
+        without: Any = None,
+        state: Any = None,
+        frailty: Any = None,
+        level: float = 0.95,
+    ) -> pd.DataFrame:
+        """A hazard model's curves for some rows, against those for others.
+
+        Args:
+            new, reference: The rows, and one reference for all or one for each.
+            kind, times, start, without, state, frailty, level: As in `predict`.
+            scale: "ratio" or "difference".
+
+        Returns:
+            A long frame: `row, time, cause, estimate, std_error, lower, upper`.
+
+        Example:
+            >>> fit.contrast({"age": [80]}, {"age": [70]}, "hazard", times=9).estimate.round(2).item()
+            1.76
+        """
+        request = Request(kind, times, start, without, state, frailty)
+        quantity = comparisons.contrasted(self._held, new, reference, request, scale)
+        return with_intervals(quantity, self._held.predicting, level, errors=True)
 
     def quantile(
         self,
@@ -186,7 +255,7 @@ class Fit(Front[Fitted], Displayed):
             >>> fit.quantile({"age": [70]}).estimate.round(1).item()
             99.5
         """
-        shares, estimates = as_times(p, "p"), self._held.estimates
+        shares, estimates = as_times(p, "p"), self._held.predicting
         if not ((shares > 0) & (shares < 1)).all():
             raise DataError(f"p must lie between 0 and 1, such as 0.5, not {p!r}.")
         form = self._held.able(HazardForm, "Quantiles")
@@ -209,7 +278,7 @@ class Fit(Front[Fitted], Displayed):
             >>> fit.life_table({"age": [70]}).q.round(3).tolist()
             [0.301, 0.957]
         """
-        table, estimates = new_table(new), self._held.estimates
+        table, estimates = new_table(new), self._held.predicting
         subjects = self._held.able(HazardForm, "Life tables").followed(table, estimates)
         return with_intervals(curves.life_table(subjects, table, times, without), estimates, level)
 
@@ -229,7 +298,7 @@ class Fit(Front[Fitted], Displayed):
             >>> law.life_expectancy(ages=65).estimate.round(1).item()
             14.2
         """
-        table, estimates = new_table(new), self._held.estimates
+        table, estimates = new_table(new), self._held.predicting
         subjects = self._held.able(HazardForm, "Life expectancies").followed(table, estimates)
         return with_intervals(curves.life_expectancy(subjects, table, ages), estimates, level)
 
@@ -237,10 +306,12 @@ class Fit(Front[Fitted], Displayed):
         """The residuals of the rows that were fitted.
 
         Args:
-            kind: "deviance", "pearson" or "response" (for records, "martingale").
+            kind: "deviance", "pearson" or "response" (for records, "martingale"). A Cox fit also
+                has "schoenfeld", "score" and "dfbeta".
 
         Returns:
-            A series with the data's index, or a frame with a column for each of several causes.
+            A series with the data's index, or a frame with a column for each cause or term.
+            Schoenfeld's have a row for each event.
 
         Example:
             >>> np.allclose((trend.residuals() ** 2).sum(), trend.deviance)
@@ -252,7 +323,40 @@ class Fit(Front[Fitted], Displayed):
         index = sample.frame.index[sample.positions]
         if None in found:
             return pd.Series(found[None], index, name=kind)
-        return pd.DataFrame(found, index)
+        frame = pd.DataFrame(found, index)
+        return frame.dropna(how="all") if kind == "schoenfeld" else frame
+
+    def proportionality_test(self, transform: str = "km") -> pd.DataFrame:
+        """Score tests that the effects of a Cox or piecewise model do not change with time.
+
+        Args:
+            transform: The scale of time on which an effect may drift: "km" (one less the
+                Kaplan-Meier curve), "rank", "identity" or "log".
+
+        Returns:
+            `statistic, df, p_value` for each term of the formula, and then for all as "global".
+
+        Example:
+            >>> list(fit.proportionality_test().index)
+            ['age', 'global']
+        """
+        form = self._held.able(abilities.TestsProportionality, "Tests of proportionality")
+        table = form.proportionality_test(self._held, transform)
+        remedy = "Fit the change with time(), and use wald_test."
+        self._held.weighting.warn_if_ignored("This score test", remedy)
+        return table
+
+    def concordance(self) -> pd.Series:
+        """Harrell's C for a Cox fit: how often the earlier of two events had the higher risk.
+
+        Returns:
+            `estimate, std_error`.
+
+        Example:
+            >>> jp.Cox("Surv(followup, death) ~ age").fit(mgus).concordance().round(2).tolist()
+            [0.66, 0.01]
+        """
+        return self._held.able(abilities.HasRiskSets, "Concordances").concordance(self._held)
 
     def simulate(self, new: Any = None, *, seed: int) -> pd.DataFrame:
         """Draw outcomes from the model.
@@ -276,8 +380,8 @@ class Fit(Front[Fitted], Displayed):
                 frame = frame.assign(**{weights: 1}).reset_index(drop=True)
         else:
             table = new_table(new)
-            frame, rows = table.frame, form.rows_to_simulate(table, held.estimates)
-        drawn = one_fit(form.simulator(rows, held.estimates)(Variates([seed])))
+            frame, rows = table.frame, form.rows_to_simulate(table, held.predicting)
+        drawn = one_fit(form.simulator(rows, held.predicting)(Variates([seed])))
         frame = frame.copy()
         for name, values in form.outcome_columns(drawn.outcome).items():
             frame[name] = values
@@ -467,6 +571,8 @@ class Fit(Front[Fitted], Displayed):
     def baseline(self, level: float = 0.95) -> pd.DataFrame:
         """A piecewise model's hazard in each interval, where all covariates are 0.
 
+        A Cox fit gives the cumulative hazard instead, with `time` for `start, end`.
+
         Args:
             level: The intervals' coverage.
 
@@ -477,6 +583,8 @@ class Fit(Front[Fitted], Displayed):
             >>> fit.baseline().estimate.round(6).tolist()
             [0.000113, 0.00016]
         """
+        if isinstance(self._held.form, abilities.HasRiskSets):
+            return self._held.form.cumulative_baseline(self._held, level)
         return self._held.able(HasBaseline, "Baseline hazards").baseline(self._held, level)
 
     @property
@@ -527,12 +635,16 @@ class Fit(Front[Fitted], Displayed):
         """The estimates as `delta` hands them over: for `Custom`, shaped like its `init`."""
         return as_argument(self._held, dict(zip(self._held.index, self._held.params, strict=True)))
 
-    def plot(self, kind: str | None = None, ax: Any = None, *, new: Any = None) -> Any:
+    def plot(
+        self, kind: str | None = None, ax: Any = None, *, new: Any = None, term: str | None = None
+    ) -> Any:
         """Draw the fit.
 
         Args:
-            kind: "forest", "survival", "hazard", "incidence", "mortality" or "shifts", if the
-                model has it.
+            kind: "forest", "survival", "hazard", "incidence", "mortality", "shifts",
+                "schoenfeld" or "effect", if the model has it.
+            term: The one term for "schoenfeld". For "effect", the numeric column whose hazard
+                ratio is drawn, against its median or against the one `new` row.
             ax, new: Matplotlib axes to draw on, and rows to draw curves for.
 
         Returns:
@@ -541,6 +653,8 @@ class Fit(Front[Fitted], Displayed):
         Example:
             >>> fit.plot("survival", new={"age": [70]}).figure.savefig("survival.png")
         """
+        if kind == "effect" or term is not None:
+            return plot_term(self._held, kind, term, new, ax)
         return printing.plot(self._measured, kind, new, ax)
 
     def report(self, path: str | os.PathLike[str]) -> None:

@@ -14,6 +14,8 @@ from jaxph._inference.estimates import Covariance, Estimates, Roles, Statistics,
 from jaxph._inference.fitted import Fitted
 from jaxph._inference.sample import Weighting
 from jaxph._limits import check_limit
+from jaxph._models.cox.form import CoxForm
+from jaxph._models.cox.model import Cox
 from jaxph._models.parametric.form import LawForm
 from jaxph._models.parametric.model import Parametric
 from jaxph._models.piecewise.form import PiecewiseForm
@@ -29,6 +31,7 @@ _BYTES_AT_ONCE = 2**20
 # A file chooses among these, and can name nothing else.
 _FORMS: dict[type, Any] = {
     CompetingRisks: PiecewiseForm,
+    Cox: CoxForm,
     PiecewiseExponential: PiecewiseForm,
     Parametric: LawForm,
     least_squares.LeastSquares: least_squares.LeastSquaresForm,

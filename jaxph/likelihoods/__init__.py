@@ -14,11 +14,13 @@ from jaxph.likelihoods.counts import (
     zero_inflated_poisson,
 )
 from jaxph.likelihoods.laws import parametric
+from jaxph.likelihoods.partial import cox
 from jaxph.likelihoods.piecewise import competing_risks, piecewise_exponential
 
 __all__ = [
     "binomial",
     "competing_risks",
+    "cox",
     "negative_binomial",
     "normal",
     "parametric",

@@ -3,15 +3,18 @@
 from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import partial
+from itertools import groupby
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from jaxph._coded.matrix import CodedMatrix, Matrix
+from jaxph._formulas.moving import MovingDesign
+from jaxph._hazards.moving import mixing_of, whitening_in_time
 from jaxph._inference.abilities import RowScores
 from jaxph._inference.diagnose import TermMap, diagnose
 from jaxph._inference.estimates import Coordinates, Estimates, Roles, Status
-from jaxph._inference.whiten import null_vectors, unpadded, whitened, whitening
+from jaxph._inference.whiten import unpadded, whitened
 from jaxph._models.piecewise.likelihood import (
     Baselines,
     CellRows,
@@ -20,6 +23,7 @@ from jaxph._models.piecewise.likelihood import (
     SharedRows,
     Spread,
 )
+from jaxph._models.piecewise.moving import InTime, MovingBaselines, MovingRows
 from jaxph._models.piecewise.shifts.plan import Shift
 from jaxph._models.piecewise.shifts.search import Lattice, Search
 from jaxph._models.piecewise.terms import Covered, PiecewiseRows, Structure, of_reference
@@ -61,11 +65,16 @@ class Estimator:
         assert isinstance(plan.shift, Shift)
         return Lattice.of(plan.shift, len(plan.column) - len(plan.levels), is_table)
 
+    @property
+    def _moving(self) -> MovingDesign | None:
+        """A table's rows each lie in one interval, so only records see their design move."""
+        return None if self.structure.outcome.is_table else self.structure.moving
+
     def coordinates(self, rows: PiecewiseRows, support: Covered) -> Coordinates[Covered, Scaling]:
         """Terms that the strata alias, and the hazards that a fit has, are found by each fit."""
         structure, effects, x = self.structure, self.structure.effects, rows.covariates.x
         columns = structure.design.present(support.levels)
-        found = whitening(x, rows.weight, columns)
+        found, null = whitening_in_time(x, rows.weight, columns, self._moving)
         free, own = (effects.select(mask, support.active) for mask in (found.free, columns))
         present = np.ones((len(own), structure.shift_terms.stop), dtype=bool)
         present[:, structure.effect_terms] = own
@@ -75,7 +84,7 @@ class Estimator:
         fixed[:, structure.shift_terms] = True
         roles = Roles.of(present)._replace(aliased=aliased, fixed=fixed)
         transform = self.transform(found.transform, support.active)
-        aliases = self.aliases(null_vectors(x, rows.weight, columns, found), support.active)
+        aliases = self.aliases(null, support.active)
         scaling = Scaling(found.transform, free, support.active, structure.plan.fixed)
         return Coordinates(roles, transform, aliases, support, scaling)
 
@@ -130,7 +139,13 @@ class Estimator:
             kernel = Coded(*shape, exposure is not None, x.cells.layout)
             data = data._replace(x=as_batch(x.cells.codes))
         first = np.zeros((1, len(effects))) if start is None else start
-        return Problem(kernel, data, shared, first, free, cold=start is None)
+        problem = Problem(kernel, data, shared, first, free, cold=start is None)
+        if self._moving is None or rows.covariates.moving is None:
+            return problem
+        movement, times = self._moving.movement, structure.timeline.middles[None]
+        moving = MovingRows(*data[:4], rows.covariates.moving)
+        in_time = MovingBaselines(*shared[:3], times, mixing_of(scaling.whitening, movement))
+        return Problem(InTime(*shape, False, movement), moving, in_time, first, free, start is None)
 
     def search(self, rows: PiecewiseRows, scaling: Scaling, start: Start) -> Search:
         """The search over the shifts of `whitened` rows."""
@@ -170,13 +185,50 @@ class Estimator:
 
     def expected_events(self, rows: PiecewiseRows, estimates: Estimates[Covered]) -> np.ndarray:
         """The hazard over each row's exposure: (fit, cause, row)."""
-        hazard, risk, _, located = self._fitted(rows, estimates)
-        return risk * cells.cumulative_baseline(hazard, self.structure.timeline, located)
+        found = np.zeros((len(estimates.status), *rows.outcome.events.shape[1:]))
+        for fits, row, part, own in self._parts(rows, estimates):
+            hazard, risk, _, located = self.fitted(part, own)
+            expected = risk * cells.cumulative_baseline(hazard, self.structure.timeline, located)
+            if self._moving is None:
+                return expected
+            np.add.at(found[fits], (..., row), expected)
+        return found
+
+    def _parts(
+        self, rows: PiecewiseRows, estimates: Estimates[Covered]
+    ) -> Iterator[tuple[slice, Any, PiecewiseRows, Estimates[Covered]]]:
+        """The batch in parts whose design stands still: their fits, rows, data and estimates."""
+        if self._moving is None:
+            yield slice(None), slice(None), rows, estimates
+            return
+        for fit in (slice(i, i + 1) for i in range(len(estimates.status))):
+            for row, part in self.structure.spells(take_fits(rows, fit)):
+                yield fit, row, part, estimates.take(fit)
 
     def scores(self, rows: PiecewiseRows, estimates: Estimates[Covered]) -> Iterator[RowScores]:
         """Each fit's scores through the whitened design, and for its eliminated baseline."""
+        if self._moving is None:
+            yield from self._scores(rows, estimates)
+            return
+        from scipy import sparse
+
+        for _, parts in groupby(self._parts(rows, estimates), key=lambda part: part[0]):
+            direct, eliminated = [], []
+            for _, row, part, own in parts:
+                (found,) = self._scores(part, own)
+                by_row = sparse.csc_array(
+                    (np.ones(len(row)), row - row[0], np.arange(len(row) + 1))
+                )
+                direct.append(by_row @ found.direct)
+                eliminated.append(by_row @ (found.eliminated @ found.by_term))
+            each = sparse.eye_array(self.structure.n_hazards)
+            yield RowScores(
+                np.vstack(direct), found.by_theta, sparse.vstack(eliminated, "csr"), each
+            )
+
+    def _scores(self, rows: PiecewiseRows, estimates: Estimates[Covered]) -> Iterator[RowScores]:
         structure, events = self.structure, rows.outcome.events
-        hazard, risk, _, located = self._fitted(rows, estimates)
+        hazard, risk, _, located = self.fitted(rows, estimates)
         excess = events - risk * cells.cumulative_baseline(hazard, structure.timeline, located)
         scaling = estimates.solved.coordinates.scaling
         x = unpadded(whitened(rows.covariates.x, scaling.whitening), excess.shape[-1])
@@ -196,7 +248,7 @@ class Estimator:
         return x.mapping.T @ mapping if isinstance(x, CodedMatrix) else mapping
 
     @np.errstate(all="ignore")
-    def _fitted(
+    def fitted(
         self, rows: PiecewiseRows, estimates: Estimates[Covered]
     ) -> tuple[np.ndarray, np.ndarray, np.ndarray, Located]:
         """The hazards (fit, baseline, cell) of a typical row, the rows' risks (fit, cause, row)
@@ -215,14 +267,21 @@ class Estimator:
     @np.errstate(all="ignore")
     def _one_event(self, rows: PiecewiseRows, estimates: Estimates[Covered]) -> np.ndarray:
         """The log hazard (fit, baseline term) that would give one event in each cell."""
-        structure, (_, risk, typical, located) = self.structure, self._fitted(rows, estimates)
+        logs = np.full((len(estimates.status), self.structure.n_hazards), -np.inf)
+        for fits, _, part, own in self._parts(rows, estimates):
+            logs[fits] = np.logaddexp(logs[fits], self._log_exposures(part, own))
+        return -logs
+
+    def _log_exposures(self, rows: PiecewiseRows, estimates: Estimates[Covered]) -> np.ndarray:
+        """The log of each baseline term's exposure, weighted by risk."""
+        structure, (_, risk, typical, located) = self.structure, self.fitted(rows, estimates)
         weight = rows.weight if located.density is None else rows.weight * located.density
         risk = risk * weight[:, None]
         risks = risk.swapaxes(0, 1) if structure.effects.n_baselines > 1 else [risk.sum(axis=1)]
         by_cell = partial(cells.exposure_by_cell, structure.timeline, located)
         exposure = [by_cell(each, structure.n_cells) for each in risks]
         logs = np.log(np.maximum(np.stack(exposure, axis=1), 1e-30))
-        return -(logs + typical).reshape(len(logs), -1)
+        return (logs + typical).reshape(len(logs), -1)
 
     def _with_exposure(
         self, rows: PiecewiseRows, estimates: Estimates[Covered]

@@ -27,6 +27,7 @@ from jaxph._inference.scales import most_events
 from jaxph._models.piecewise import hazards
 from jaxph._models.piecewise.estimation import Estimator, Scaling, Start
 from jaxph._models.piecewise.nesting import Candidate, is_nested
+from jaxph._models.piecewise.proportionality import proportionality_test
 from jaxph._models.piecewise.shifts.plan import Shift, ShiftPlan, row_shifts, shift_columns
 from jaxph._models.piecewise.shifts.profile import critical_root, interval, trace_profile
 from jaxph._models.piecewise.terms import Covered, Effects, PiecewiseRows, Placed, Strata, Structure
@@ -42,16 +43,17 @@ _SHIFTS_AS_KNOWN = (
 PROFILES: WeakKeyDictionary[Sample, dict[float, pd.DataFrame]] = WeakKeyDictionary()
 
 
-def effects_of(model: Any, causes: Sequence[Level] | None, design: Design) -> Effects:
+def effects_of(model: Any, causes: Sequence[Level] | None, width: int) -> Effects:
     """How a model's causes, if it has any, share their terms."""
     if causes is None:
-        return Effects(1, len(design.names))
-    return Effects(len(causes), len(design.names), model.baseline, model.effects == "shared")
+        return Effects(1, width)
+    return Effects(len(causes), width, model.baseline, model.effects == "shared")
 
 
 class PiecewiseForm(
     HazardForm[Placed, Covered, Scaling],
     abilities.HasBaseline,
+    abilities.TestsProportionality,
     abilities.Scores,
     abilities.Profiles,
     abilities.Nests,
@@ -135,10 +137,16 @@ class PiecewiseForm(
                 "0. That is right only for rows like those fitted. To have it checked, fit again."
             )
         cells = roles.present[0, : structure.n_hazards].reshape(structure.shape)
+        values, moving = self.design.read(table, estimates.support.levels[0]), None
+        if structure.moving is None:
+            x = self.design.held(values, len(table))
+        else:
+            x, moving = structure.moving.rows(table, values)
         return Placed(
-            self.design.held(self.design.read(table, estimates.support.levels[0]), len(table)),
+            x,
             structure.strata.match(table, np.any(cells, axis=(0, 2))),
             structure.plan.match(table, estimates.support.shifted[0]),
+            moving,
         )
 
     def subjects(self, covariates: Placed, estimates: Estimates[Covered]) -> Subjects:
@@ -198,7 +206,12 @@ class PiecewiseForm(
         columns |= {"std_error": error, "lower": lower, "upper": upper}
         return beside_keys(structure.strata.keys(stratum), columns)
 
+    def proportionality_test(self, fitted: Fitted, transform: str) -> pd.DataFrame:
+        return proportionality_test(self.estimator, fitted, transform)
+
     def relative_risks(self, fitted: Fitted, table: Table, level: float) -> pd.DataFrame:
+        if self.structure.moving is not None:
+            raise DataError("With time(), ratios change over time. Use contrast(..., 'hazard').")
         rows = self.covariates(table, fitted.estimates)
         return hazards.relative_risks(self.structure, fitted.estimates, rows, table.index, level)
 
@@ -255,7 +268,7 @@ class PiecewiseForm(
         for levels in (causes or [], [censored], strata.columns, *strata.levels, *plan.levels):
             if not isinstance(levels, list) or not all(isinstance(x, Level) for x in levels):
                 raise ValueError("a label is not a plain value")
-        effects = effects_of(model, causes, design)
+        effects = effects_of(model, causes, len(design.names))
         structure = Structure(outcome, design, strata, plan, own, effects, causes, censored)
         return cls(model, Estimator(structure), float(state["chained"]), state["shift_profile"])
 

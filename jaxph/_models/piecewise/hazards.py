@@ -1,5 +1,6 @@
 """A piecewise fit's hazards for any rows, and Vanderhoeft's relative risks (3.58 and 3.75)."""
 
+from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
@@ -7,14 +8,18 @@ import numpy as np
 import pandas as pd
 from jax import Array, lax
 
+from jaxph._formulas.in_time import Movement
+from jaxph._formulas.moving import Moving
 from jaxph._hazards.curves import Summary
 from jaxph._hazards.lifetimes import FOR_EVER, Lifetime, Stepped
+from jaxph._hazards.moving import log_risks
 from jaxph._hazards.subjects import Clock, Span, Subjects
 from jaxph._inference import predictions
 from jaxph._inference.estimates import Estimates
 from jaxph._inference.predictions import Output, Quantity, Subsets, prediction_labels
 from jaxph._models.piecewise.shifts.plan import row_shifts
 from jaxph._models.piecewise.terms import Covered, Placed, Structure
+from jaxph._records import map_arrays
 from jaxph._solvers.shapes import Tensor
 
 _GAPS = (
@@ -22,12 +27,17 @@ _GAPS = (
     "for other times. With late entry, begin later: by start= in a prediction, or by the first of "
     "times= in a life table."
 )
+_NO_VALUE = (
+    "Some results are NaN: they need a term in time() where it has no value, such as a spline "
+    "outside the range that was fitted."
+)
 
 
 class _Traits(NamedTuple):
     x: Tensor
     fixed_shift: Tensor
     moved_by: Tensor  # marks the estimated shifts that apply
+    moving: Moving | None
 
 
 class _Frame(NamedTuple):
@@ -50,11 +60,30 @@ def _lifetime(terms: Array, traits: _Traits, frame: _Frame) -> Stepped:
     return Stepped(baseline + log_risks[:, None], frame.edges + shift, frame.slack, frame.edges[0])
 
 
+@dataclass(frozen=True)
+class _LifetimeInTime:
+    movement: Movement
+    times: tuple[float, ...]  # what time() is in each interval
+
+    def __call__(self, terms: Array, traits: _Traits, frame: _Frame) -> Stepped:
+        assert traits.moving is not None
+        baseline = terms[: len(terms) - len(frame.effects)].reshape(-1, len(self.times))
+        coefficients = jnp.append(terms[frame.effects], 0.0)[frame.positions]
+        logs = log_risks(
+            self.movement, coefficients, traits.x, traits.moving, jnp.array(self.times)
+        )
+        return Stepped(baseline + logs, frame.edges, frame.slack, frame.edges[0])
+
+
 def subjects_of(structure: Structure, rows: Placed, estimates: Estimates[Covered]) -> Subjects:
     """`rows` in a fit's strata, and on its baseline's time scale."""
     timeline, own, m, plan = structure.timeline, structure.own, structure.n_hazards, structure.plan
     moved_by = (rows.shifted[..., None] == np.arange(len(plan.terms))).sum(axis=0, dtype=float)
-    traits = _Traits(rows.x.T, row_shifts(plan.fixed, rows.shifted[None])[0], moved_by)
+    fixed, moving = (
+        row_shifts(plan.fixed, rows.shifted[None])[0],
+        map_arrays(np.transpose, rows.moving),
+    )
+    traits = _Traits(rows.x.T, fixed, moved_by, moving)
     hazards = np.arange(m).reshape(structure.shape)
     subset, strata = pd.factorize(rows.stratum)
     others = np.tile(np.arange(m, structure.shift_terms.stop), (len(strata), 1))
@@ -71,7 +100,11 @@ def subjects_of(structure: Structure, rows: Placed, estimates: Estimates[Covered
     clock = Clock(own.edges[0], own.edges[-1], own.edges, own.slack.max())
     causes, active = structure.causes or (None,), estimates.support.active[0]
     subsets, gap_note = Subsets(terms, subset), _GAPS if unknown.any() else None
-    return Subjects(_lifetime, traits, frame, clock, causes, active, subsets, gap_note, steps)
+    lifetime: Any = _lifetime
+    if structure.moving is not None:
+        lifetime = _LifetimeInTime(structure.moving.movement, tuple(timeline.middles.tolist()))
+        gap_note = gap_note or _NO_VALUE
+    return Subjects(lifetime, traits, frame, clock, causes, active, subsets, gap_note, steps)
 
 
 def _actuarial_share(life: Lifetime, span: Span) -> Array:

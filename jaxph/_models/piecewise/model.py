@@ -14,6 +14,7 @@ from jaxph._columns.notes import warn
 from jaxph._columns.table import Need, Table
 from jaxph._errors import DataError, check_choice, listing
 from jaxph._formulas.design import Design
+from jaxph._formulas.moving import Passage, learn_in_time
 from jaxph._formulas.outcomes import FollowUp, Outcome, hazard_formula
 from jaxph._hazards.spells import chained_if_read
 from jaxph._inference.fitted import Fitted
@@ -52,7 +53,8 @@ class PiecewiseModel(Model):
         object.__setattr__(self, "breaks", checked_breaks(self.breaks))
         object.__setattr__(self, "strata", names_of(self.strata) or None)
         object.__setattr__(self, "shift", checked_shift(self.shift))
-        hazard_formula(self.formula)
+        if hazard_formula(self.formula)[1].reads_time and self.shift is not None:
+            raise DataError("A shift moves the baseline's time, so it does not go with time().")
         searched = self.shift.columns if isinstance(self.shift, Shift) else ()
         if both := {*searched} & {*(self.strata or ())}:
             raise DataError(
@@ -133,7 +135,7 @@ class PiecewiseModel(Model):
         n_events = table.total(np.any(rows.outcome.events, axis=0))
         table.refuse_groups(n_events == 0, "There are no events to fit.")
         weight, cluster, follow_up, _ = table.compact(rows)
-        structure, placed, support = self._structure(table, own, labels)
+        structure, placed, support = self._structure(table, own, labels, follow_up)
         if structure.causes and not outcome.is_table:
             active = np.column_stack([table.total(events) > 0 for events in follow_up.events])
             support = support._replace(active=active)
@@ -146,17 +148,26 @@ class PiecewiseModel(Model):
         return Reading(PiecewiseForm(self, estimator, chained), complete, support)
 
     def _structure(
-        self, table: Table, own: Timeline, labels: Labels
+        self, table: Table, own: Timeline, labels: Labels, records: FollowUp | None = None
     ) -> tuple[Structure, Placed, Covered]:
         (outcome, terms), (censored, causes) = hazard_formula(self.formula), labels
         strata, stratum = Strata.learn(self.strata or (), table)
         plan, shifted = ShiftPlan.learn(self.shift, table)
-        design, values, seen = Design.learn_factors(terms, table)
-        effects = effects_of(self, causes, design)
+        if terms.reads_time:
+            passage = _passage(own, len(table), records)
+            # Causes that share a baseline may still differ in a term of time() alone.
+            keeps_time = causes is not None and effects_of(self, causes, 2).differ_in_time
+            design, values, seen = learn_in_time(terms, table, passage, keeps_time)
+        else:
+            design, values, seen = Design.learn_factors(terms, table)
+        effects = effects_of(self, causes, len(design.names))
         active = np.ones((1, effects.n_causes), dtype=bool)
         support = Covered(seen, plan.seen(shifted, table), active)
         structure = Structure(outcome, design, strata, plan, own, effects, causes, censored)
-        return structure, Placed(design.held(values, len(table)), stratum, shifted), support
+        if structure.moving is None:
+            return structure, Placed(design.held(values, len(table)), stratum, shifted), support
+        x, moving = structure.moving.rows(table, values, passage)
+        return structure, Placed(x, stratum, shifted, moving), support
 
 
 @dataclass(frozen=True)
@@ -246,12 +257,24 @@ class CompetingRisks(PiecewiseModel):
         return usual if self.censored is None else self.censored, labels
 
 
+def _passage(own: Timeline, n_rows: int, records: FollowUp | None) -> Passage:
+    """The intervals that each row passes through: all of them, if it has no times."""
+    if records is None:
+        last = np.full(n_rows, len(own) - 1)
+        return Passage(own.middles, 0 * last, last, last >= 0)
+    last = own.ending(records.end)
+    first = np.minimum(own.starting(records.start), last)
+    return Passage(own.middles, first, last, records.events.any(axis=0))
+
+
 def _checked_estimator(structure: Structure, table: Table, rows: PiecewiseRows) -> Estimator:
     """The way to fit `rows`. Anything that the reader should know goes in the table's notes."""
     plan, outcome = structure.plan, rows.outcome
     instant = (outcome.end <= outcome.start) & outcome.events.any(axis=0)
     table.note(instant, "Kept the events of {} whose exit equals the entry, with no exposure.")
-    late = bool(plan.levels) or bool((outcome.start != structure.own.edges[0]).any())
+    late = bool(plan.levels or structure.moving) or bool(
+        (outcome.start != structure.own.edges[0]).any()
+    )
     spread = False
     if isinstance(plan.shift, Shift):
         spread = structure.outcome.is_table and _may_straddle(structure, plan.shift, rows)

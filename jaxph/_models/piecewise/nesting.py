@@ -64,7 +64,7 @@ def _telling_rows(smaller: Candidate, larger: Candidate) -> np.ndarray:
         return np.arange(n_rows)
     chosen = [np.random.default_rng(0).choice(n_rows, most, replace=False)]
     for _, rows, _ in (smaller, larger):
-        x, stratum, shifted = rows.covariates
+        x, stratum, shifted = rows.covariates[:3]
         if isinstance(x, CodedMatrix):
             x, packs, _ = x.cells.codes
             chosen += [np.unique(codes, return_index=True)[1] for codes in packs]
@@ -131,4 +131,8 @@ def _log_hazard_parts(
     coding = estimates.solved.coordinates.scaling.whitening
     mapping = structure.effects.map(coding, estimates.support.active)[0]
     slopes = (mapping.mT @ (coding[0].T @ rows.covariates.x))[..., row]
+    if structure.moving is not None and (moving := take_rows(rows.covariates.moving, row)):
+        times = structure.timeline.middles[structure.timeline.ending(time)]
+        change = structure.moving.at(moving, times) - moving.held
+        slopes += mapping.mT @ (coding[0, list(structure.moving.movement.positions)].T @ change)
     return (baseline[:, None] * structure.n_cells + cell).ravel(), np.hstack(list(slopes))

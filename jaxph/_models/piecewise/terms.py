@@ -1,6 +1,6 @@
 """What a piecewise model learned from the data: its strata, its effects, and their terms."""
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any, NamedTuple
@@ -14,7 +14,9 @@ from jaxph._columns.levels import Level, find_levels, match_levels
 from jaxph._columns.table import Table
 from jaxph._errors import listing
 from jaxph._formulas.design import Design
+from jaxph._formulas.moving import Moving, MovingDesign
 from jaxph._formulas.outcomes import FollowUp, Outcome
+from jaxph._hazards.moving import pairs
 from jaxph._inference.estimates import Coordinates, Estimates
 from jaxph._inference.form import TermList
 from jaxph._inference.sample import Rows
@@ -22,6 +24,7 @@ from jaxph._limits import check_limit
 from jaxph._models.piecewise.shifts.plan import ShiftPlan, row_shifts
 from jaxph._observed.exposure import Located, cover, locate_records, locate_table
 from jaxph._observed.timeline import Timeline
+from jaxph._records import as_batch, one_fit, take_rows
 
 
 class Placed(NamedTuple):
@@ -30,6 +33,7 @@ class Placed(NamedTuple):
     x: Matrix
     stratum: np.ndarray
     shifted: np.ndarray  # (shifted column, row): places among the shifts
+    moving: Moving | None = None
 
 
 class Covered(NamedTuple):
@@ -60,10 +64,10 @@ class Strata:
         for name in columns:
             inner, found = find_levels(table[name])
             if levels:
-                codes, pairs = pd.factorize(codes.astype(np.int64) * len(found) + inner, sort=True)
+                codes, both = pd.factorize(codes.astype(np.int64) * len(found) + inner, sort=True)
             else:
-                codes, pairs = inner, np.arange(len(found))
-            members = np.column_stack([members[pairs // len(found)], pairs % len(found)])
+                codes, both = inner, np.arange(len(found))
+            members = np.column_stack([members[both // len(found)], both % len(found)])
             levels.append(found)
         return cls(list(columns), levels, members), codes.astype(np.int32, copy=False)
 
@@ -115,6 +119,11 @@ class Effects:
     def n_baselines(self) -> int:
         """How many baselines each stratum has."""
         return self.n_causes if self.baseline == "separate" else 1
+
+    @property
+    def differ_in_time(self) -> bool:
+        """Whether a term in time alone would tell the causes apart, as their baseline does not."""
+        return self.baseline != "separate" and not self.shared
 
     @cached_property
     def slots(self) -> np.ndarray:
@@ -203,6 +212,10 @@ class Structure:
         """The baseline's intervals: the breaks, grown to cover every shift."""
         return self.own.grown(*self.plan.extent)
 
+    @cached_property
+    def moving(self) -> MovingDesign | None:
+        return MovingDesign.of(self.design)
+
     @property
     def shape(self) -> tuple[int, int, int]:
         """That of the log hazards."""
@@ -268,6 +281,23 @@ class Structure:
         if rows.outcome.exposure is not None:
             return locate_table(self.timeline, stratum, start, end, rows.outcome.exposure)
         return locate_records(self.timeline, stratum, start if late else None, end, floor)
+
+    def spells(self, rows: PiecewiseRows) -> Iterator[tuple[Any, PiecewiseRows]]:
+        """One fit's batch in parts whose design stands still, each with the rows that it is of."""
+        if self.moving is None or self.outcome.is_table:
+            yield slice(None), rows
+            return
+        edges, (start, end) = self.timeline.edges, (rows.outcome.start[0], rows.outcome.end[0])
+        last = self.timeline.ending(end)
+        for row, step in pairs(np.minimum(self.timeline.starting(start), last), last):
+            part, ends = take_rows(rows, row), step == last[row]
+            placed, own = part.covariates, one_fit(part.covariates.moving)
+            assert own is not None
+            moved = self.moving.at(own, self.timeline.middles[step])
+            placed.x[0, list(self.moving.movement.positions)] = moved
+            spans = np.maximum(start[row], edges[step]), np.where(ends, end[row], edges[step + 1])
+            outcome = FollowUp(*as_batch(spans), part.outcome.events * ends)
+            yield row, part._replace(outcome=outcome)
 
     def exposed(self, rows: PiecewiseRows, located: Located) -> np.ndarray:
         """Which cells (fit, cell) any row spends time in."""
