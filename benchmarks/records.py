@@ -35,7 +35,7 @@ def with_jaxph(frame: pd.DataFrame, **options: object) -> np.ndarray:
     return np.stack([fit.params[effects], fit.std_errors[effects]])
 
 
-def split(frame: pd.DataFrame) -> tuple[np.ndarray, ...]:
+def split(frame: pd.DataFrame, in_time: bool = False) -> tuple[np.ndarray, ...]:
     """For each record and interval: the covariates, the interval, the exposure and the cause."""
     time = frame["time"].to_numpy()
     counts = np.searchsorted(BREAKS, time)
@@ -43,15 +43,18 @@ def split(frame: pd.DataFrame) -> tuple[np.ndarray, ...]:
     interval = np.arange(ends[-1]) - np.repeat(ends - counts, counts)
     exposure, cause = np.diff(BREAKS)[interval], np.zeros(ends[-1], dtype=np.int8)
     exposure[ends - 1], cause[ends - 1] = time - BREAKS[counts - 1], frame["cause"]
-    return np.repeat(frame[COVARIATES].to_numpy().T, counts, axis=1).T, interval, exposure, cause
+    covariates = np.repeat(frame[COVARIATES + ["x0"] * in_time].to_numpy().T, counts, axis=1)
+    if in_time:
+        covariates[-1] *= ((BREAKS[1:] + BREAKS[:-1]) / 2)[interval]
+    return covariates.T, interval, exposure, cause
 
 
-def with_glum(frame: pd.DataFrame, **options: object) -> np.ndarray:
+def with_glum(frame: pd.DataFrame, in_time: bool = False, **options: object) -> np.ndarray:
     """One split, straight into glum's own matrices, then a fit for each cause."""
     import tabmat
     from glum import GeneralizedLinearRegressor
 
-    covariates, interval, exposure, causes = split(frame)
+    covariates, interval, exposure, causes = split(frame, in_time)
     intervals = tabmat.CategoricalMatrix(interval, categories=np.arange(20), drop_first=True)
     x, offset = tabmat.SplitMatrix([tabmat.DenseMatrix(covariates), intervals]), np.log(exposure)
     found = []
@@ -60,7 +63,7 @@ def with_glum(frame: pd.DataFrame, **options: object) -> np.ndarray:
         model = GeneralizedLinearRegressor(family="poisson", alpha=0, copy_X=False, **options)
         model.fit(x, y, offset=offset)
         errors = model.std_errors(x, y, offset=offset, dispersion=1, robust=False)
-        found.append([model.coef_[:10], errors[1:11]])
+        found.append([model.coef_[: 10 + in_time], errors[1 : 11 + in_time]])
     return np.hstack(found)
 
 

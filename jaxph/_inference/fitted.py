@@ -152,7 +152,9 @@ def limits(
     moves = np.linalg.norm(slopes @ flat, axis=-1)
     travel = (slopes @ drift[..., None])[..., 0]
     length = np.linalg.norm(drift, axis=-1)[..., None]
-    decided = (np.abs(travel) > 1e-3 * moves * length) & (np.abs(travel) > 0.1)
+    # A covariate in large units has a small coefficient, however far its effect has run.
+    far = (np.abs(travel) > 0.1) | (np.abs(travel) > 10 * moves)
+    decided = (np.abs(travel) > 1e-3 * moves * length) & far
     return moves > np.nan_to_num(noise), np.where(decided, np.copysign(np.inf, travel), np.nan)
 
 

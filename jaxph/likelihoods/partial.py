@@ -14,11 +14,11 @@ TIES = ("efron", "breslow")
 _BLOCK = 128
 
 
-def running_sums(values: Array, joined: Array) -> Array:
+def running_sums(values: Array, joined: Array, in_turn: bool = False) -> Array:
     """Sums of `values` (step, any) from each step to the end of its run.
 
     `joined` (step, 1) is 0 at a run's last step, and 1 elsewhere. No run is found by subtracting
-    the later ones, which would lose its digits.
+    the later ones, which would lose its digits. A CPU is fastest with the steps `in_turn`.
     """
 
     def add(later: Array, step: tuple[Array, Array]) -> tuple[Array, Array]:
@@ -28,7 +28,7 @@ def running_sums(values: Array, joined: Array) -> Array:
         return lax.scan(add, jnp.zeros_like(values[0]), (values, joined), reverse=True)[1]
 
     count = len(values)
-    if count <= 2 * _BLOCK:
+    if in_turn or count <= 2 * _BLOCK:
         return plainly(values, joined)
     # The blocks go side by side, and each then gains the total of those after it.
     padded = (jnp.pad(v, ((0, -count % _BLOCK), (0, 0))) for v in (values, joined))

@@ -47,7 +47,17 @@ f <- coxph(model, long, control = exact)
 path <- data.frame(entry = c(0, head(times, -1)), weeks = times, death = 0, karnofsky = 60,
                    attained = 55 + times / 52, drift = 60 * log(times),
                    treatment = "test", id = 1)
-s <- summary(survfit(f, path[path$weeks <= 40, ], id = id), times = c(4, 15))
+# For a path, survfit's error takes the latest covariates as if they had always held. So it gives
+# only the baseline's part here, and the coefficients' part is by differences.
+curve_at <- function(b) {
+  held <- coxph(model, long, init = b, iter.max = 0)
+  held$var[] <- 0
+  summary(survfit(held, path[path$weeks <= 40, ], id = id), times = c(4, 15))
+}
+s <- curve_at(coef(f))
+steps <- diag(sqrt(diag(f$var)) * 1e-4)
+slopes <- apply(steps, 2, function(h) (curve_at(coef(f) + h)$surv - curve_at(coef(f) - h)$surv) / 2 / sum(h))
+s$std.err <- sqrt(s$std.err^2 + rowSums((slopes %*% f$var) * slopes))
 out$moving <- c(basics(f), list(
   robust = sqrt(diag(coxph(model, long, cluster = id, control = exact)$var)),
   martingale = unname(resid(f, collapse = long$id)), survival = s$surv, survival_se = s$std.err,

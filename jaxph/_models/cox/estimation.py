@@ -2,7 +2,7 @@
 
 import math
 from dataclasses import dataclass, replace
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -19,6 +19,8 @@ from jaxph._inference.whiten import whitened
 from jaxph._limits import check_limit
 from jaxph._models.cox.likelihood import Baseline, CodedPartial, MovingPartial, Partial, RiskRows
 from jaxph._models.cox.steps import Steps, locate
+from jaxph._observed.exposure import cell_totals
+from jaxph._solvers.shapes import padded_size
 from jaxph._records import as_batch, count_fits, take_rows
 from jaxph._solvers.maximize import Solver, maximize
 from jaxph._solvers.newton import Newton
@@ -27,6 +29,7 @@ from jaxph._solvers.problem import Problem, Solution, Stop
 _SUBSAMPLE_ROWS, _FEWEST_TO_SUBSAMPLE = 2**15, 2**18
 # No data show a log hazard ratio this large, and the exponential overflows soon after.
 _RUNAWAY = 300.0
+_NUMBERS_IN_THE_CACHE = 2**20
 
 
 class Traits(NamedTuple):
@@ -34,7 +37,7 @@ class Traits(NamedTuple):
 
     x: Matrix  # whose first column is 1
     stratum: np.ndarray
-    ties: np.ndarray | None = None  # as in `RiskRows`
+    counts: np.ndarray | None = None  # as in `RiskRows`
     moving: Moving | None = None
 
 
@@ -66,32 +69,32 @@ class Estimator:
         return Coordinates(roles, found.transform[:, 1:, 1:], null[:, 1:], support, found.transform)
 
     def problem(self, rows: CoxRows, coordinates: CoxCoordinates) -> Problem[RiskRows, Baseline]:
-        steps, (x, _, ties, moving), scaling = (
-            self.steps(rows),
-            rows.covariates,
-            coordinates.scaling,
-        )
+        steps, scaling = self.steps(rows), coordinates.scaling
+        x, _, counts, moving = rows.covariates
         event = rows.outcome.events[:, 0] > 0
-        efron = self.efron and _has_ties(steps, event, rows.weight, ties)
-        x, size = whitened(x, scaling), steps.time.shape[1] * (1 + efron)
+        tied, tie = _ties(steps, event, rows.weight, counts) if self.efron else (None, None)
+        data = RiskRows(rows.weight, x, event, steps.exit, steps.entry, tie, counts, moving)
+        size = steps.time.shape[1] + (0 if tied is None else tied.shape[1])
+        if size * x.shape[1] > _NUMBERS_IN_THE_CACHE and len(steps.exit) == 1 and moving is None:
+            # In order of time, the rows add to sums that are already at hand.
+            data = take_rows(data, steps.order[0, steps.order[0] < event.shape[1]])
+        x = whitened(data.x, scaling)
         if isinstance(x, CodedMatrix):
             # With very many steps, the tables of packed factors outgrow the filled design.
             cells = size * sum(map(math.prod, x.cells.layout.packs))
             x = np.asarray(x) if x.size < min(cells, _limits.DESIGN_CELLS) else x
         remedy = "Round the times, as to days, or use fewer levels; a large factor can be strata=."
         check_limit(size * x.shape[1], _limits.STEPS_BY_COLUMNS, "Event times times terms", remedy)
-        data = RiskRows(rows.weight, x, event, steps.exit, steps.entry, ties, moving)
-        shared, kernel = Baseline(np.eye(x.shape[1])[None, :, 1:], steps.joined), Partial(efron)
+        data, kernel = data._replace(x=x), Partial()
+        shared = Baseline(np.eye(x.shape[1])[None, :, 1:], steps.joined, tied)
         if isinstance(x, CodedMatrix):
-            kernel, data = (
-                CodedPartial(efron, x.cells.layout),
-                data._replace(x=as_batch(x.cells.codes)),
-            )
+            kernel, data = CodedPartial(x.cells.layout), data._replace(x=as_batch(x.cells.codes))
             shared = shared._replace(map=x.mapping.T[None, :, 1:])
         elif self.moving is not None:
-            kernel = MovingPartial(efron, self.moving.movement)
-            data = data._replace(entry=step_before_first(steps))
-            shared = shared._replace(time=steps.time, mixing=mixing_of(scaling, kernel.movement))
+            kernel = MovingPartial(self.moving.movement)
+            data, apart = data._replace(entry=step_before_first(steps)), np.zeros_like(steps.joined)
+            mixing = mixing_of(scaling, kernel.movement)
+            shared = shared._replace(joined=apart, time=steps.time, mixing=mixing)
         free = coordinates.roles.estimated
         return Problem(kernel, data, shared, np.zeros((1, free.shape[1])), free, cold=False)
 
@@ -129,20 +132,36 @@ def step_before_first(steps: Steps) -> np.ndarray:
     return np.maximum(first - 1, 0 if steps.entry is None else steps.entry)
 
 
-def _has_ties(steps: Steps, event: np.ndarray, weight: np.ndarray, ties: np.ndarray | None) -> bool:
-    if (weight * (1 if ties is None else ties)).max() > 1 + 1e-9:
-        return True
-    # Padding repeats a row, but makes no tie.
-    counted = event & (weight > 0) if len(event) == len(weight) > 1 else event
-    return bool((counted.sum(axis=1) > (steps.stratum >= 0).sum(axis=1)).any())
+def _ties(steps: Steps, event: np.ndarray, weight: np.ndarray, counts: Any) -> tuple[Any, Any]:
+    """The steps with tied events, and each row's place among them; or None twice."""
+    tied = steps.stratum >= 0
+    if (weight * (1 if counts is None else counts)).max() <= 1 + 1e-9:
+        # Padding repeats a row, but makes no tie.
+        counted = event & (weight > 0) if len(event) == len(weight) > 1 else event
+        tied &= cell_totals(steps.exit, counted, tied.shape[1]) > 1
+    if not tied.any():
+        return None, None
+    places = np.cumsum(tied, axis=1, dtype=np.int32) * tied
+    listed = np.zeros((len(tied), padded_size(int(places.max()) + 1)), dtype=np.int32)
+    fit, step = np.nonzero(tied)
+    listed[fit, places[tied]] = step
+    return listed, np.take_along_axis(places, steps.exit, axis=1) * event
 
 
 def _with_runaways(found: Solution, x: Matrix, coordinates: CoxCoordinates) -> Solution:
-    """Where a term orders the events perfectly, risks overflow before the likelihood is flat."""
+    """Where terms order the events perfectly, risks overflow before the likelihood is flat.
+
+    Those terms are then infinite, and leave nothing for the others to explain.
+    """
     for i in np.flatnonzero(found.stop == Stop.OUT_OF_STEPS).tolist():
-        theta, scaling = found.theta[i], coordinates.scaling[i % len(coordinates.scaling)]
-        if np.abs((scaling[:, 1:] @ theta) @ x[i % len(x)]).max() > _RUNAWAY:
-            across = np.eye(len(theta)) - np.outer(theta, theta) / (theta @ theta)
-            found.quadratic.information[i] = across @ found.quadratic.information[i] @ across
+        scaling = coordinates.scaling[i % len(coordinates.scaling)]
+        coefficients, own = scaling[:, 1:] @ found.theta[i], x[i % len(x)]
+        if np.abs(coefficients @ own).max() > _RUNAWAY:
+            reach = np.abs(coefficients * np.ptp(np.asarray(own), axis=1))[1:]
+            running = np.where(reach > 0.05 * reach.max(), coefficients[1:], 0.0)
+            estimated = np.flatnonzero(scaling.diagonal()[1:])
+            inner = scaling[1:, 1:][np.ix_(estimated, estimated)]
+            found.theta[i, estimated] = np.linalg.solve(inner, running[estimated])
+            found.quadratic.information[i] = 0.0
             found.stop[i], found.step[i], found.definite[i] = Stop.STATIONARY, 0.0, False
     return found

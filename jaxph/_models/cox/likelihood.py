@@ -1,9 +1,11 @@
 """The partial likelihood for the solver. A pass costs the rows plus the steps, not their product."""
 
+import math
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
 from jaxph._coded.cells import Codes, Cross, Layout, Tables
@@ -12,10 +14,11 @@ from jaxph._formulas.moving import Moving
 from jaxph._hazards.moving import Tile
 from jaxph._models.cox.steps import StepTerms
 from jaxph._solvers.kernel import Kernel, Quadratic, Sweep, weighted
-from jaxph._solvers.shapes import CODED_CHUNK, Tensor
+from jaxph._solvers.settings import on_cpu
+from jaxph._solvers.shapes import CHUNK, CODED_CHUNK, Tensor
 from jaxph.likelihoods.partial import running_sums
 
-_STEPS_IN_A_TILE = 32
+_STEPS_IN_A_TILE, _STEPS_IN_THE_CACHE = 32, 1024
 
 
 class RiskRows(NamedTuple):
@@ -24,7 +27,8 @@ class RiskRows(NamedTuple):
     event: Tensor
     exit: Tensor  # as in `Steps`
     entry: Tensor | None
-    ties: Tensor | None  # how many tied events a unit of weight counts as; None for 1
+    tie: Tensor | None  # the place of a tied event's step among `Baseline.tied`, and else 0
+    counts: Tensor | None  # how many tied events a unit of weight counts as; None for 1
     moving: Moving | None
 
 
@@ -33,17 +37,16 @@ class Baseline(NamedTuple):
 
     map: Tensor  # (column, k): from theta to the coefficients
     joined: Tensor  # (step,)
+    tied: Tensor | None  # the steps that need Efron's rule, after a 0; None if there are none
     time: Tensor | None = None
     mixing: Tensor | None = None
-    # From `prepare`: each step's weight of events and their count, and their sum of the design.
+    # From `prepare`: each slot's weight of events and their count, and their sum of the design.
     sums: tuple[Array, ...] = ()
 
 
 @dataclass(frozen=True)
 class Partial(Kernel[RiskRows, Baseline]):
-    """`efron` is false under Breslow's rule, and where no events are tied."""
-
-    efron: bool
+    """Sums are kept in slots: one for each step, then one for the events of each tied step."""
 
     may_eliminate = False
 
@@ -53,60 +56,65 @@ class Partial(Kernel[RiskRows, Baseline]):
     def prepare(self, shared: Baseline, sweep: Sweep, tilt: Tensor | None = None) -> Baseline:
         def add(rows: RiskRows, totals: tuple[Array, Array]) -> tuple[Array, Array]:
             events = rows.weight * rows.event
-            both = jnp.column_stack([events, events if rows.ties is None else events * rows.ties])
-            return _add_at(totals[0], rows.exit, both), totals[1] + self._sum(events, rows)
+            counts = events if rows.counts is None else events * rows.counts
+            by_slot = _add_at(totals[0], _slot(rows, shared), jnp.column_stack([events, counts]))
+            return by_slot, totals[1] + self._sum(events, rows)
 
-        zeros = jnp.zeros((len(shared.joined), 2)), jnp.zeros(len(shared.map))
-        by_step, moments = sweep(add, zeros)
-        return shared._replace(sums=(*by_step.T, moments))
+        by_slot, moments = sweep(
+            add, (jnp.zeros((_n_slots(shared), 2)), jnp.zeros(len(shared.map)))
+        )
+        return shared._replace(sums=(*by_slot.T, moments))
 
     def quadratic(self, theta: Array, shared: Baseline, sweep: Sweep) -> Quadratic:
-        (events, count, moments), mapping = shared.sums, shared.map
-        coefficients = mapping @ theta
-        at_risk, tied = self._moments(coefficients, shared, sweep)
-        steps = StepTerms.of(jnp, at_risk, events, tied, count)
-        gross = self._gross_information(coefficients, steps, shared, sweep)
-        linear, logs = moments @ coefficients, events * steps.log_risk
-        gradient = (moments - events @ steps.mean) @ mapping
-        information = mapping.T @ (gross - steps.between(events)) @ mapping
-        magnitude = jnp.abs(linear) + jnp.abs(logs).sum()
-        found = Quadratic.dense(linear - logs.sum(), gradient, information, magnitude)
+        (events, counts, moments), mapping, count = shared.sums, shared.map, len(shared.joined)
+        coefficients, spared = mapping @ theta, None
+        totals = self._moments(coefficients, shared, sweep)
+        sums, hazard, at_risk = _walk(totals, shared)
+        if shared.tied is not None:
+            own = _take(at_risk, shared.tied), events[count:], totals[count:], counts[count:]
+            tied = StepTerms.of(jnp, *own)
+            sums = _Sums(*map(jnp.add, sums, _Sums.of(tied, events[count:])))
+            hazard, spared = _add_at(hazard, shared.tied, tied.hazard), tied.spared
+        gross = self._gross_information(coefficients, hazard, spared, shared, sweep)
+        linear, gradient = moments @ coefficients, (moments - sums.means) @ mapping
+        information = mapping.T @ (gross - sums.between) @ mapping
+        magnitude = jnp.abs(linear) + sums.magnitude
+        found = Quadratic.dense(linear - sums.logs, gradient, information, magnitude)
         return found._replace(scale=jnp.abs(gross.diagonal()) @ mapping**2)
 
-    def _moments(self, coefficients: Array, shared: Baseline, sweep: Sweep) -> tuple[Array, Any]:
-        """The sums (step, column) of risk x design over those at risk, and those with the event."""
-        count = len(shared.joined)
-        totals = self._by_slot(coefficients, count * (1 + self.efron), sweep)
-        leaving = totals[:count] + totals[count:] if self.efron else totals
-        at_risk = running_sums(leaving, shared.joined[:, None] * 1.0)
-        return at_risk, totals[count:] if self.efron else None
+    def _moments(self, coefficients: Array, shared: Baseline, sweep: Sweep) -> Array:
+        """The sums (slot, column) of risk x design over those who leave, less those who enter."""
+        totals = self._by_slot(coefficients, shared, sweep)
+        if shared.tied is None:
+            return totals
+        return _add_at(totals, shared.tied, totals[len(shared.joined) :])
 
-    def _slots(self, coefficients: Array, rows: RiskRows, size: int) -> list[tuple[Any, Array]]:
-        """Where each risk is added. Under Efron's rule, that of an event goes in a second half."""
-        risk, half = self._risks(coefficients, rows), jnp.int32(size // 2 * self.efron)
-        entries = [] if rows.entry is None else [(rows.entry, -risk)]
-        return [(rows.exit + half * rows.event, risk), *entries]
+    def _slots(
+        self, coefficients: Array, rows: RiskRows, shared: Baseline
+    ) -> list[tuple[Any, Array]]:
+        risk = self._risks(coefficients, rows)
+        return [(_slot(rows, shared), risk), *([] if rows.entry is None else [(rows.entry, -risk)])]
 
-    def _by_slot(self, coefficients: Array, size: int, sweep: Sweep) -> Array:
+    def _by_slot(self, coefficients: Array, shared: Baseline, sweep: Sweep) -> Array:
         def add(rows: RiskRows, totals: Array) -> Array:
             x = lax.optimization_barrier(rows.x.T)
-            for slot, risk in self._slots(coefficients, rows, size):
+            for slot, risk in self._slots(coefficients, rows, shared):
                 totals = _add_at(totals, slot, lax.optimization_barrier(risk)[:, None] * x)
             return totals
 
-        return sweep(add, jnp.zeros((size, len(coefficients))))
+        return sweep(add, jnp.zeros((_n_slots(shared), len(coefficients))))
 
     def _gross_information(
-        self, coefficients: Array, steps: StepTerms, shared: Baseline, sweep: Sweep
+        self, coefficients: Array, hazard: Array, spared: Any, shared: Baseline, sweep: Sweep
     ) -> Array:
         """The information if the baseline were known: the sum of expected events x design²."""
         earlier = jnp.roll(shared.joined, 1)[::-1, None] * 1.0
-        cumulative = running_sums(steps.hazard[::-1, None], earlier)[::-1, 0]
+        cumulative = running_sums(hazard[::-1, None], earlier, on_cpu())[::-1, 0]
 
         def expected(rows: RiskRows) -> Array:
             passed = _take(cumulative, rows.exit)
             passed -= 0.0 if rows.entry is None else _take(cumulative, rows.entry)
-            passed -= rows.event * _take(steps.spared, rows.exit) if self.efron else 0.0
+            passed -= 0.0 if rows.tie is None else _take(spared, rows.tie)
             return self._risks(coefficients, rows) * passed
 
         return self._squares(expected, sweep)
@@ -129,11 +137,11 @@ class CodedPartial(Partial):
 
     chunk = CODED_CHUNK
 
-    def _by_slot(self, coefficients: Array, size: int, sweep: Sweep) -> Array:
-        cross = Cross(Layout(0, ((size,),)), self.layout)
+    def _by_slot(self, coefficients: Array, shared: Baseline, sweep: Sweep) -> Array:
+        cross = Cross(Layout(0, ((_n_slots(shared),),)), self.layout)
 
         def add(rows: RiskRows, totals: Tables) -> Tables:
-            for slot, risk in self._slots(coefficients, rows, size):
+            for slot, risk in self._slots(coefficients, rows, shared):
                 slots = Codes(jnp.zeros((0, len(slot))), (slot,), (None,))
                 totals = cross.add(totals, risk[None], slots, rows.x)
             return totals
@@ -160,37 +168,42 @@ class CodedPartial(Partial):
 
 @dataclass(frozen=True)
 class MovingPartial(Partial):
-    """For terms in time(). Every row meets every step. An `entry` is the step before its first."""
+    """For terms in time(). Every row meets every step, so no step is `joined` to the next.
+
+    A row's `entry` is the step before its first.
+    """
 
     movement: Movement
 
     most_at_once = 4
 
-    def _moments(self, coefficients: Array, shared: Baseline, sweep: Sweep) -> tuple[Array, Any]:
+    def _moments(self, coefficients: Array, shared: Baseline, sweep: Sweep) -> Array:
         count = len(shared.joined)
 
-        def chunk(rows: RiskRows) -> tuple[Array, Any]:
+        def chunk(rows: RiskRows) -> Array:
             def sums(steps: Array) -> Array:
                 tile, risks = self._tile(coefficients, rows, shared, steps)
                 return tile.sums(risks)[0]
 
             at_risk = lax.map(sums, jnp.arange(count).reshape(-1, _STEPS_IN_A_TILE))
-            at_risk, own = at_risk.reshape(count, -1), self._risks(coefficients, rows) * rows.event
-            tied = _add_at(jnp.zeros_like(at_risk), rows.exit, (own * rows.x).T)
-            return at_risk, tied if self.efron else None
+            at_risk = jnp.pad(at_risk.reshape(count, -1), ((0, _n_slots(shared) - count), (0, 0)))
+            if rows.tie is None:
+                return at_risk
+            own = self._risks(coefficients, rows) * (rows.tie > 0)
+            return _add_at(at_risk, count + rows.tie, (own * rows.x).T)
 
         return sweep(chunk)
 
     def _gross_information(
-        self, coefficients: Array, steps: StepTerms, shared: Baseline, sweep: Sweep
+        self, coefficients: Array, hazard: Array, spared: Any, shared: Baseline, sweep: Sweep
     ) -> Array:
         def chunk(rows: RiskRows) -> Array:
             def add(total: Array, own: Array) -> tuple[Array, None]:
                 tile, risks = self._tile(coefficients, rows, shared, own)
-                return total + tile.squares(risks * steps.hazard[own, None])[0], None
+                return total + tile.squares(risks * hazard[own, None])[0], None
 
-            spared = rows.event * _take(steps.spared, rows.exit) if self.efron else 0.0
-            first = -(rows.x * (self._risks(coefficients, rows) * spared)) @ rows.x.T
+            less = 0.0 if rows.tie is None else _take(spared, rows.tie)
+            first = -(rows.x * (self._risks(coefficients, rows) * less)) @ rows.x.T
             every = jnp.arange(len(shared.joined)).reshape(-1, _STEPS_IN_A_TILE)
             return lax.scan(add, first, every)[0]
 
@@ -205,6 +218,51 @@ class MovingPartial(Partial):
         return tile, jnp.where(
             here, jnp.exp(tile.predictors(coefficients[None])) * rows.weight, 0.0
         )
+
+
+class _Sums(NamedTuple):
+    """Over the events of some steps."""
+
+    logs: Array
+    magnitude: Array
+    means: Array
+    between: Array
+
+    @classmethod
+    def of(cls, terms: StepTerms, events: Array) -> "_Sums":
+        logs = events * terms.log_risk
+        return cls(logs.sum(), jnp.abs(logs).sum(), events @ terms.mean, terms.between(events))
+
+
+def _walk(leaving: Array, shared: Baseline) -> tuple[_Sums, Array, Any]:
+    """From the last step to the first: the sums and jumps of untied events, and the risk sets."""
+    count, width = len(shared.joined), leaving.shape[1]
+    size = math.gcd(count, _STEPS_IN_THE_CACHE) if on_cpu() and count > CHUNK else count
+
+    def block(carried: tuple[Array, _Sums], first: Any) -> tuple[Any, Any]:
+        own = (leaving, shared.joined, shared.sums[0])
+        values, joined, events = (lax.dynamic_slice_in_dim(v, first, size) for v in own)
+        values = values.at[-1].add(joined[-1] * carried[0])
+        at_risk = running_sums(values, joined[:, None] * 1.0, on_cpu())
+        terms = StepTerms.of(jnp, at_risk, events)
+        terms = terms._replace(mean=lax.optimization_barrier(terms.mean))
+        sums = _Sums(*map(jnp.add, carried[1], _Sums.of(terms, events)))
+        return (at_risk[0], sums), (terms.hazard, None if shared.tied is None else at_risk)
+
+    zero = jnp.zeros(width)
+    none = _Sums(zero[0], zero[0], zero, jnp.outer(zero, zero))
+    (_, sums), each = lax.scan(block, (zero, none), np.arange(0, count, size), reverse=True)
+    return sums, each[0].ravel(), None if each[1] is None else each[1].reshape(count, width)
+
+
+def _n_slots(shared: Baseline) -> int:
+    return len(shared.joined) + (0 if shared.tied is None else len(shared.tied))
+
+
+def _slot(rows: RiskRows, shared: Baseline) -> Tensor:
+    if rows.tie is None:
+        return rows.exit
+    return jnp.where(rows.tie > 0, len(shared.joined) + rows.tie, rows.exit)
 
 
 # Steps come from `locate`, which keeps them in range.

@@ -89,7 +89,7 @@ class Cox(Model):
             traits = Traits(x, stratum, moving=in_time)
         # A whole frequency is so many tied events. Under other weights a row is one, as in R.
         if weighting.is_survey or (weighting.weights and (weight != np.round(weight)).any()):
-            traits = traits._replace(ties=1 / weight)
+            traits = traits._replace(counts=1 / weight)
         form = CoxForm(self, design, strata, chained_if_read(outcome, terms.columns, records))
         return Reading(form, Rows(weight, cluster, records, traits), Seen(seen))
 

@@ -67,9 +67,9 @@ class RiskSets:
     def terms(self) -> StepTerms:
         if not self._estimator.efron:
             return StepTerms.of(np, self.at_risk, self.events)
-        events, ties = self._weight * self.event, self._rows.covariates.ties
+        events, counts = self._weight * self.event, self._rows.covariates.counts
         tied = self._moments(self._whole, events * self._whole.risk, self.steps.exit)
-        count = self._by_step(events if ties is None else events * ties)
+        count = self._by_step(events if counts is None else events * counts)
         return StepTerms.of(np, self.at_risk, self.events, tied, count)
 
     @property

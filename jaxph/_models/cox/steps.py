@@ -22,6 +22,7 @@ class Steps(NamedTuple):
     entry: np.ndarray | None  # None if every row is at risk from its stratum's first step
     time: np.ndarray  # (fit, step)
     stratum: np.ndarray  # (fit, step); -1 for step 0 and for padding
+    order: np.ndarray  # (fit, any): the first fit's rows by exit, among higher numbers
 
     @property
     def joined(self) -> np.ndarray:
@@ -74,9 +75,9 @@ def locate(start: np.ndarray | None, end: np.ndarray, event: np.ndarray, stratum
     step = np.empty_like(passed)
     step.ravel()[order.ravel()] = passed.ravel()
     if start is None:
-        return Steps(step, None, time, of_step)
+        return Steps(step, None, time, of_step, order)
     at_risk = step[:, :n_rows] > step[:, n_rows:]
-    return Steps(step[:, :n_rows] * at_risk, step[:, n_rows:] * at_risk, time, of_step)
+    return Steps(step[:, :n_rows] * at_risk, step[:, n_rows:] * at_risk, time, of_step, order)
 
 
 class StepTerms(NamedTuple):
@@ -101,7 +102,7 @@ class StepTerms(NamedTuple):
         """
         some = events > 0
         total = xp.where(some, at_risk[:, 0], 1.0)
-        mean = xp.where(some[:, None], at_risk / total[:, None], 0.0)
+        mean = at_risk * xp.where(some, 1 / total, 0.0)[:, None]
         if tied is None:
             return cls(xp.log(total), events / total, mean)
         own, count = xp.where(some, tied[:, 0], 1.0), xp.where(some, count, 1.0)

@@ -92,7 +92,7 @@ def test_ties_entries_strata_and_weights_together(veteran, ties):
     curve = with_errors(fit, NEW, [4, 15, 40])
     assert_allclose(curve, [expected["survival"], expected["survival_se"]], rtol=1e-6)
     assert_allclose(fit.predict(NEW, times=15, start=4.5)["estimate"], expected["later"], rtol=1e-6)
-    assert_allclose(fit.quantile(NEW)["estimate"], expected["median"])
+    assert_allclose(fit.quantile(NEW)["estimate"], np.ravel(expected["median"]))
     assert_allclose(fit.predict(NEW, "restricted_mean", times=40)["estimate"], expected["mean_40"])
     steps = np.unique(expected["baseline"])
     assert_allclose(np.sort(fit.baseline()["estimate"]), steps[steps > 0], rtol=1e-6)
@@ -124,7 +124,9 @@ def test_a_spline_of_attained_age_and_an_effect_in_time(veteran, tmp_path):
     agrees(fit := model.fit(veteran), expected)
     assert_allclose(model.fit(veteran, robust=True).std_errors, expected["robust"], rtol=1e-6)
     assert_allclose(fit.residuals("martingale"), expected["martingale"], rtol=1e-6)
-    assert_allclose(fit.proportionality_test("identity")["statistic"], expected["identity"], rtol=1e-6)
+    assert_allclose(
+        fit.proportionality_test("identity")["statistic"], expected["identity"], rtol=1e-6
+    )
     fit.save(tmp_path / "fit.json")
     curve = with_errors(jp.load(tmp_path / "fit.json"), NEW, [4, 15])
     assert_allclose(curve, [expected["survival"], expected["survival_se"]], rtol=1e-6)
