@@ -7,7 +7,7 @@ import numpy as np
 
 from jaxph import _limits
 from jaxph._columns.table import Table
-from jaxph._columns.values import plain_floats
+from jaxph._columns.values import as_series, plain_floats
 from jaxph._errors import DataError, check_count
 from jaxph._formulas.outcomes import TIME_TOLERANCE, FollowUp
 from jaxph._inference.sample import Rows
@@ -30,6 +30,11 @@ def checked_breaks(breaks: Any) -> Breaks:
         return int(breaks)
     try:
         check_limit(len(breaks) - 1, _limits.INTERVALS, "Intervals", "Use fewer breaks.")
+        if as_series(np.ravel(breaks)).infer_objects().dtype.kind in "mM":
+            raise DataError(
+                "breaks must be numbers in the outcome's unit of time, not dates or durations. "
+                "With Surv(years(entry), years(exit), event) they are calendar years."
+            )
         edges = plain_floats(breaks)
     except DataError:
         raise
@@ -58,7 +63,7 @@ def choose_breaks(breaks: Breaks, table: Table, rows: Rows[FollowUp, Any]) -> Ti
     inner = _event_quantiles(end, rows.outcome.events.sum(axis=0) * rows.weight, breaks)
     if allowed is not None:
         inner = allowed[Timeline(allowed).ending(inner) + 1]
-    edges = _distinct(np.concatenate([[start.min()], inner, [end.max()]]))
+    edges = distinct_times(np.concatenate([[start.min()], inner, [end.max()]]))
     edges[-1] = end.max()
     chosen = ", ".join(f"{edge:.6g}" for edge in edges)
     table.account.add(f"The breaks were chosen at quantiles of the event times: {chosen}.")
@@ -89,14 +94,15 @@ def _require_follow_up(rows: FollowUp) -> None:
         raise DataError("There is no follow-up: every exit equals its entry.")
 
 
-def _distinct(times: np.ndarray) -> np.ndarray:
+def distinct_times(times: np.ndarray) -> np.ndarray:
+    """The sorted times, with those that differ by rounding as one."""
     times = np.unique(times)
-    return times[np.append(True, np.diff(times) > 10 * TIME_TOLERANCE * np.abs(times[:-1]))]
+    return times[np.diff(times, prepend=-np.inf) > 10 * TIME_TOLERANCE * np.abs(times)]
 
 
 def _common_bounds(table: Table, start: np.ndarray, end: np.ndarray) -> np.ndarray:
     """The bounds of the rows that fall inside no other row."""
-    bounds = Timeline(_distinct(np.concatenate([np.unique(start), np.unique(end)])))
+    bounds = Timeline(distinct_times(np.concatenate([np.unique(start), np.unique(end)])))
     size = len(bounds.edges)
     opened = np.bincount(bounds.starting(start) + 1, minlength=size)
     inside = np.cumsum(opened - np.bincount(bounds.ending(end) + 1, minlength=size)) > 0
@@ -118,12 +124,18 @@ def _event_quantiles(times: np.ndarray, events: np.ndarray, count: int | None) -
     return distinct[chosen[chosen < len(distinct) - 1]]
 
 
-def cut_to_breaks(own: Timeline, table: Table, rows: Rows[FollowUp, Any]) -> Rows[FollowUp, Any]:
-    """`rows` with what lies outside the breaks cut off, and counted in a note."""
+def cut_to_breaks(
+    own: Timeline, table: Table, rows: Rows[FollowUp, Any], origin: Any = 0.0, scale: str = ""
+) -> Rows[FollowUp, Any]:
+    """`rows` with what lies outside the breaks cut off, and counted in a note.
+
+    The breaks of a further `scale` count from each row's `origin`.
+    """
     start, end = rows.outcome.start, rows.outcome.end
-    first, last = own.edges[[0, -1]]
-    early, late = start < first - own.slack[0], end > last + own.slack[-1]
-    gone = (early & (end <= first + own.slack[0])) | (late & (start >= last - own.slack[-1]))
+    first, last = own.edges[0] + origin, own.edges[-1] + origin
+    below, above = (own.slack[i] + TIME_TOLERANCE * np.abs(origin) for i in (0, -1))
+    early, late = start < first - below, end > last + above
+    gone = (early & (end <= first + below)) | (late & (start >= last - above))
     if (exposure := rows.outcome.exposure) is not None:
         table.refuse(
             (early | late | own.straddled(start, end)) & ~gone,
@@ -137,8 +149,8 @@ def cut_to_breaks(own: Timeline, table: Table, rows: Rows[FollowUp, Any]) -> Row
     inside = rows.outcome._replace(start=start_inside, end=end_inside, events=events)
     lost = end - start - (inside.end - inside.start) if exposure is None else exposure * gone
     table.account.add(
-        f"Left out the follow-up outside the breaks, {first:.6g} to {last:.6g}: "
-        "{} of person-time and {}, in {}.",
+        f"Left out the follow-up outside the breaks{scale and f' of {scale!r}'}, "
+        f"{own.edges[0]:.6g} to {own.edges[-1]:.6g}: {{}} of person-time and {{}}, in {{}}.",
         (table.total(lost * rows.weight).round(6), "unit"),
         (table.total((rows.outcome.events - inside.events).sum(axis=0) * rows.weight), "event"),
         (table.total(early | late), "row"),

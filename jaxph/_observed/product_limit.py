@@ -38,7 +38,7 @@ def observed_curves(
     elif not (survey or causes or rows.outcome.start.any()) and (rows.weight == 1).all():
         steps, events, size = _counted_steps(rows.outcome)
     else:
-        steps, events, size, spans = _record_steps(rows, notes)
+        steps, events, size, spans = record_steps(rows, notes)
     if causes:
         events = np.vstack([events.sum(axis=0), events])
         steps = {name: np.tile(values, (len(events), 1)) for name, values in steps.items()}
@@ -225,7 +225,8 @@ def _counted_steps(records: FollowUp) -> tuple[Columns, np.ndarray, np.ndarray]:
     return {"time": times[new], "at_risk": size}, events[None], size
 
 
-def _record_steps(rows: Group, notes: list[str]) -> tuple[Columns, np.ndarray, np.ndarray, Spans]:
+def record_steps(rows: Group, notes: list[str]) -> tuple[Columns, np.ndarray, np.ndarray, Spans]:
+    """The steps, each cause's events, the numbers at risk, and each record's span of steps."""
     start = rows.outcome.start
     times, (entry, exit) = _merged(
         start[:1] if (start == start[0]).all() else start, rows.outcome.end

@@ -1,82 +1,43 @@
-"""What was observed, with no model: curves, life tables, and tables of events and exposure."""
+"""What was observed, with no model: curves and life tables by group, and their summaries."""
 
-from collections.abc import Sequence
+from collections.abc import Iterator
 from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 
 from jaxph import _limits
-from jaxph._columns.frames import as_frame, beside_keys, group_codes
-from jaxph._columns.levels import Level, find_levels
+from jaxph._columns.frames import beside_keys
 from jaxph._columns.notes import with_notes
-from jaxph._columns.table import Table, as_times
+from jaxph._columns.table import as_times
 from jaxph._errors import DataError, check_level, listing
-from jaxph._formulas.functions import Categories
-from jaxph._formulas.outcomes import NO_EVENT, TIME_TOLERANCE, FollowUp, parse_outcome, read_status
-from jaxph._formulas.terms import Terms, parse_terms, split_formula
-from jaxph._inference.sample import Rows, Weighting
+from jaxph._formulas.outcomes import TIME_TOLERANCE
+from jaxph._inference.sample import Weighting
 from jaxph._limits import check_limit
-from jaxph._observed.breaks import checked_breaks, choose_breaks, cut_to_breaks
-from jaxph._observed.exposure import cell_totals, exposure_by_cell, locate_records
-from jaxph._observed.product_limit import observed_curves
+from jaxph._observed.product_limit import Columns, Group, observed_curves
+from jaxph._observed.reading import Observed, read_observed
+from jaxph._observed.survival_times import Summary, quantiles, restricted_means
 from jaxph._populations.strata import name_key
 from jaxph._records import take_rows
 
 
-class Observed(NamedTuple):
-    """`causes` is None for a single kind of event."""
+class Cohort(NamedTuple):
+    """The rows that reach `start`. Each row of `keys` has its `members`; None stands for all."""
 
-    table: Table
-    rows: Rows[FollowUp, Any]
-    causes: list[Level] | None
-    terms: Terms
-    is_table: bool
+    observed: Observed
+    keys: pd.DataFrame
+    members: list[np.ndarray | None]
+    start: float | None
+    survey: bool
+    notes: list[str]
 
-    def groups(self) -> tuple[np.ndarray, pd.DataFrame]:
-        """Each current row's group, and their keys: the values of the columns and expressions."""
-        table, keys = self.table, {}
-        for factor in self.terms.factors:
-            values = None if factor.column else factor.evaluate(table)
-            if isinstance(values, Categories) and any(map(table.gaps, factor.columns)):
-                values = values.values
-            if isinstance(values, np.ndarray | pd.Categorical) and values.shape == (len(table),):
-                table.refuse(pd.isna(values), f"{factor.text!r} has no value", "Remove them.")
-                keys[factor.text] = values
-            else:  # A column, or a coding or spline of one.
-                table.refuse_missing(factor.columns)
-                keys |= {name: table.frame[name].array[table.positions] for name in factor.columns}
-        return group_codes(pd.DataFrame(keys, index=range(len(table))), list(keys))
+    def groups(self) -> Iterator[Group]:
+        rows = self.observed.rows
+        return (rows if which is None else take_rows(rows, which) for which in self.members)
 
-
-def _read(formula: str, data: Any, weighting: Weighting, censored: Any) -> Observed:
-    """The checked rows, and the right side of `formula`."""
-    left, right = split_formula(formula)
-    outcome, terms = parse_outcome(left), parse_terms(right)
-    table = Table(as_frame(data))
-    weights, causes = weighting.read(table, [*outcome.needs, *terms.needs]), None
-    several = len(outcome.events) > 1
-    if not outcome.is_table:
-        events = outcome.events[0].evaluate(table)
-        if isinstance(events, np.ndarray) and events.dtype.kind in "biuf" and _binary(events):
-            labels: list[Any] = [0, 1]
-        else:
-            labels = find_levels(events)[1] if np.ndim(events) else [events]
-        several = censored is not None or not set(labels) <= {0, 1}
-        if several and censored is None and len(labels) == 2 and not set(labels) & set(NO_EVENT):
-            read_status(table, outcome.events[0], "if both are causes, give censored=0")
-    if several:
-        spans, _, causes = outcome.read_causes(table, censored)
-        if not causes:
-            spans, causes = spans._replace(events=np.zeros((1, len(table)))), None
-    else:
-        spans = outcome.read(table)
-    rows = table.compact(Rows(*weights, spans, None))
-    return Observed(table, rows, causes, terms, outcome.is_table)
-
-
-def _binary(values: np.ndarray) -> bool:
-    return bool(((values == 0) | (values == 1)).all())
+    def curves(self, rows: Group, times: np.ndarray | None, level: float) -> Columns:
+        causes = self.observed.causes
+        return observed_curves(rows, causes, times, level, self.notes, self.survey, self.start)
 
 
 def empirical(
@@ -84,6 +45,8 @@ def empirical(
     data: Any,
     *,
     times: Any = None,
+    quantile: Any = None,
+    restricted_mean: Any = None,
     start: float | None = None,
     weights: str | None = None,
     survey_weights: str | None = None,
@@ -96,6 +59,8 @@ def empirical(
         formula: `Surv`, `Counts` or `LifeTable`, and on the right the columns of the groups.
         data: A frame, or a dict of arrays.
         times: When to read the curves; by default at each exit, or at each interval's end.
+        quantile: In place of the curves, the times by which these shares have had the event.
+        restricted_mean: In place of the curves, the mean time without an event up to these times.
         start: Gives the curves of those who reach this time.
         weights, survey_weights: The column of frequencies, or of the records' sampling weights,
             which give robust standard errors.
@@ -105,28 +70,49 @@ def empirical(
     Returns:
         A long frame of `time, estimate, std_error, lower, upper`, in which `kind` is "survival"
         and, with several causes, "incidence" for each `cause`. A table's intervals also have their
-        `start`, `exposure`, `hazard` and probability `q`.
+        `start`, `exposure`, `hazard` and probability `q`. With `quantile` or `restricted_mean`,
+        those are the kinds, each cause also has its "time_lost", and `p` holds the shares.
 
     Example:
         >>> jp.empirical("Surv(t, died)", {"t": [1, 2], "died": [1, 0]}).estimate.tolist()
         [0.5, 0.5]
+        >>> jp.empirical("Surv(followup, death) ~ sex", mgus, quantile=0.5).estimate.tolist()
+        [108.0, 88.0]
     """
     check_level(level)
     weighting = Weighting(weights, survey_weights)
-    observed = _read(formula, data, weighting, censored)
-    table, rows, causes = observed[:3]
+    cohort = read_cohort(formula, data, weighting, censored, start)
+    if quantile is None and restricted_mean is None:
+        lengths, result = _curves(
+            cohort, None if times is None else as_times(times, "times"), level
+        )
+    elif times is None:
+        lengths, result = _survival_times(cohort, quantile, restricted_mean, level)
+    else:
+        raise DataError(
+            "times= reads the curves, and quantile= and restricted_mean= take their place. Ask for "
+            "them in two calls. A restricted mean takes its own times, as in restricted_mean=120."
+        )
+    keys = cohort.keys
+    if len(keys.columns):
+        keys = keys.iloc[np.repeat(np.arange(len(keys)), lengths)]
+    return with_notes(beside_keys(keys, result), list(dict.fromkeys(cohort.notes)))
+
+
+def read_cohort(formula: str, data: Any, weighting: Weighting, censored: Any, start: Any) -> Cohort:
+    observed = read_observed(formula, data, weighting, censored)
+    table, rows = observed[:2]
     notes = table.account.notes(0)
-    if survey_weights is not None:
-        if observed.is_table:
+    if (name := weighting.survey_weights) is not None:
+        if observed.outcome.is_table:
             raise DataError(
                 "survey_weights needs the sampled records, Surv(...): a table does not show how "
                 "their weights vary. If a row stands for several like it, use weights."
             )
         # So that the numbers at risk are in the user's scale.
-        rows = rows._replace(weight=table.numbers(table[survey_weights], survey_weights))
+        rows = rows._replace(weight=table.numbers(table[name], name))
     stratum, keys = observed.groups()
     check_limit(len(keys), _limits.CURVES, "Curves", "Group the columns' values first.")
-    chosen = None if times is None else as_times(times, "times")
     if start is not None:
         start, kept = _reaching(start, observed)
         rows = take_rows(rows, np.flatnonzero(kept))
@@ -140,20 +126,65 @@ def empirical(
                 "until its first entry."
             )
     groups = pd.Series(stratum).groupby(stratum).indices if len(keys) > 1 else {0: None}
-    survey = weighting.is_survey
-    members = (rows if which is None else take_rows(rows, which) for which in groups.values())
-    parts = [observed_curves(each, causes, chosen, level, notes, survey, start) for each in members]
+    keys, members = keys.iloc[list(groups)], list(groups.values())
+    return Cohort(observed._replace(rows=rows), keys, members, start, weighting.is_survey, notes)
+
+
+def _curves(cohort: Cohort, times: np.ndarray | None, level: float) -> tuple[np.ndarray, Columns]:
+    """How many rows of the result each group has, and its columns."""
+    parts = [cohort.curves(rows, times, level) for rows in cohort.groups()]
     n_curves, lengths = len(parts[0]["time"]), np.array([part["time"].shape[1] for part in parts])
-    if len(keys.columns):
-        keys = keys.iloc[np.repeat(list(groups), n_curves * lengths)]
     result = {
         "kind": _labels(["survival"] + ["incidence"] * (n_curves - 1), lengths),
-        "cause": _labels([None, *(causes or ())], lengths),
+        "cause": _labels([None, *(cohort.observed.causes or ())], lengths),
     }
     for name in parts[0]:
         pieces = [part[name].ravel() for part in parts]
         result[name] = np.concatenate(pieces) if len(pieces) > 1 else pieces[0]
-    return with_notes(beside_keys(keys, result), list(dict.fromkeys(notes)))
+    return n_curves * lengths, result
+
+
+def _survival_times(
+    cohort: Cohort, quantile: Any, restricted_mean: Any, level: float
+) -> tuple[np.ndarray, Columns]:
+    """As `_curves`, for quantiles and restricted means."""
+    if cohort.observed.outcome.is_table:
+        raise DataError(
+            "Quantiles and restricted means need records, Surv(...): a table does not show when "
+            "its events fell. Fit PiecewiseExponential, which has quantiles and a life table."
+        )
+    shares = np.empty(0) if quantile is None else as_times(quantile, "quantile")
+    if isinstance(quantile, bool) or not ((shares > 0) & (shares < 1)).all():
+        raise DataError("A quantile is a share between 0 and 1, such as 0.5 for the median.")
+    ends = np.empty(0) if restricted_mean is None else as_times(restricted_mean, "restricted_mean")
+    first_entry = cohort.observed.rows.outcome.start.min()
+    origin = min(first_entry, 0.0) if cohort.start is None else cohort.start
+    if isinstance(restricted_mean, bool) or not ((ends > origin) & (ends < np.inf)).all():
+        raise DataError(f"restricted_mean takes the times to stop at: finite and after {origin:g}.")
+    found: list[Summary] = []
+    causes, short, late = cohort.observed.causes or [], [], False
+    for group, rows in enumerate(cohort.groups()):
+        curves = cohort.curves(rows, None, level)
+        found += quantiles(curves, causes, shares) if len(shares) else []
+        if len(ends):
+            means = list(restricted_means(rows, curves, causes, ends, origin, level, cohort.survey))
+            found += means
+            late |= cohort.start is None and rows.outcome.start.min() > origin
+            if any(np.isnan(mean.estimate) for mean in means):
+                key = name_key(cohort.keys, group)
+                short.append(f"{curves['time'][0, -1]:g}{key and f' for {key}'}")
+    if late:
+        cohort.notes.append(
+            f"The restricted mean counts from {origin:g}, and assumes no events before a curve's "
+            "first entry. Give start= to count from a time at which some are at risk."
+        )
+    if short:
+        cohort.notes.append(
+            f"A restricted mean is NaN past the last exit, which is at {listing(short)}."
+        )
+    result = {name: [row[j] for row in found] for j, name in enumerate(Summary._fields)}
+    labels = pd.Series(np.array(result["cause"], dtype=object))
+    return np.full(len(cohort.keys), len(found) // len(cohort.keys)), {**result, "cause": labels}
 
 
 def _labels(labels: list[Any], lengths: np.ndarray) -> pd.Series:
@@ -178,7 +209,7 @@ def _reaching(start: Any, observed: Observed) -> tuple[float, np.ndarray]:
         raise DataError("start must be one finite time.")
     rows = observed.rows
     kept = rows.outcome.end >= time - _slack(time)
-    if observed.is_table:
+    if observed.outcome.is_table:
         kept = rows.outcome.end > time + _slack(time)
         observed.table.refuse(
             kept & (rows.outcome.start < time - _slack(time)),
@@ -188,75 +219,3 @@ def _reaching(start: Any, observed: Observed) -> tuple[float, np.ndarray]:
     if not kept.any():
         raise DataError(f"Every row ends before start={time:g}. Choose an earlier time.")
     return time, kept
-
-
-def tabulate(
-    formula: str,
-    data: Any,
-    *,
-    breaks: Sequence[float] | int,
-    completed: bool = False,
-    weights: str | None = None,
-    censored: Any = None,
-) -> pd.DataFrame:
-    """Records as a table of events and exposure.
-
-    Args:
-        formula: `Surv(...)`, and on the right the columns of the groups.
-        data: A frame, or a dict of arrays.
-        breaks: The bounds of the intervals, or how many to cut at quantiles of the event times.
-        completed: Whether exits are in completed units: one at 4 is then at 4.5, in [4, 5).
-        weights: The column of frequencies.
-        censored: With several causes, the label for no event, if it is not 0 or "censored".
-
-    Returns:
-        The groups' columns and `start, end, events, exposure`. Several causes get a column each,
-        in place of `events`.
-
-    Example:
-        >>> records = {"t": [2, 7], "died": [1, 0]}
-        >>> jp.tabulate("Surv(t, died)", records, breaks=[0, 5, 10]).exposure.tolist()
-        [7.0, 2.0]
-    """
-    observed = _read(formula, data, Weighting(weights), censored)
-    table, rows, causes, _, is_table = observed
-    if is_table:
-        raise DataError("tabulate takes records, Surv(...). These rows are a table already.")
-    if completed:
-        problem = "With completed=True an exit is a whole number of units, but it is not"
-        table.refuse(rows.outcome.end % 1 != 0, problem, "Round them down, or leave out completed.")
-        rows = rows._replace(outcome=rows.outcome._replace(end=rows.outcome.end + 0.5))
-    own = choose_breaks(checked_breaks(breaks), table, rows)
-    rows = table.compact(cut_to_breaks(own, table, rows))
-    stratum, keys = observed.groups()
-    n_cells, weight = len(keys) * len(own), rows.weight[None]
-    check_limit(n_cells, _limits.PREDICTIONS, "Cells in the table", "Group the columns' values.")
-    located = locate_records(own, stratum[None], rows.outcome.start[None], rows.outcome.end[None])
-    events = cell_totals(located.exit_cell, rows.outcome.events * weight, n_cells)
-    followed = rows.outcome.end > rows.outcome.start
-    exposure = exposure_by_cell(own, located, weight * followed, n_cells)[0]
-    cell = np.flatnonzero((exposure > 0) | events.any(axis=0))
-    if (instant := cell[exposure[cell] <= 0]).size:
-        if len(instant) == len(cell):
-            raise DataError("There is no follow-up: every exit equals its entry.")
-        # Models refuse events without exposure. This much is lost in the total's rounding.
-        exposure[instant] = np.finfo(float).eps * exposure[cell].mean()
-        table.account.add(
-            "In {} of the table, every record exits as it enters. The events are kept with an "
-            "exposure next to 0, so a rate for those rows alone means nothing.",
-            (np.array([len(instant)]), "row"),
-        )
-    counts = events[:, cell].astype(int) if (events % 1 == 0).all() else events[:, cell]
-    names = ["events"] if causes is None else [_cause_column(cause) for cause in causes]
-    result = {
-        "start": own.edges[cell % len(own)],
-        "end": own.edges[cell % len(own) + 1],
-        **dict(zip(names, counts, strict=True)),
-        "exposure": exposure[cell],
-    }
-    return with_notes(beside_keys(keys.iloc[cell // len(own)], result), table.account.notes(0))
-
-
-def _cause_column(cause: object) -> str:
-    usable = isinstance(cause, str) and cause not in ("start", "end", "exposure")
-    return str(cause) if usable else f"events_{cause}"
