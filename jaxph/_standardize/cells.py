@@ -23,6 +23,7 @@ from jaxph._populations.strata import (
     strata_columns,
     within_ages,
 )
+from jaxph._standardize.bands import Ends, read_ends, split_with_ends
 from jaxph._standardize.results import Flag, flag_lost
 
 MOST_CELLS = 50_000_000
@@ -39,6 +40,7 @@ class Cells:
     events: np.ndarray
     exposure: np.ndarray
     lost: dict[str, Flag] = field(default_factory=dict)  # Of the "groups" and "strata" as read.
+    ends: Ends = field(default_factory=dict)
 
     def by_group(self, values: np.ndarray) -> np.ndarray:
         return np.bincount(self.group, values, len(self.groups))
@@ -102,6 +104,8 @@ def read_cells(
     names = list(names_of(strata))
     if not names:
         raise DataError("Name at least one column in strata. For crude rates, use rates().")
+    on_ends: list[str] = []
+    ends = read_ends(frame, names, on_ends)
     values = strata_columns(frame, names)
     # A row with no exposure is left out, so its label, such as "Not Stated", need not be read.
     unexposed = np.isnan(read_counts(frame, exposure))
@@ -113,7 +117,7 @@ def read_cells(
     # Errors about a stratum should name the first row that has it.
     first = np.zeros(len(distinct) + 1, dtype=np.intp)
     first[spelling[::-1]] = np.arange(len(frame))[::-1]
-    spelt = split_strata(distinct.set_axis(frame.index[first[:-1]]), need_ages=ages is not None)
+    spelt = split_with_ends(distinct.set_axis(frame.index[first[:-1]]), ends, ages is not None)
     inside = within_ages(spelt, ages)
     spelt = spelt.take(inside)
     identities = spelt.identities()
@@ -125,7 +129,7 @@ def read_cells(
     wanted = np.append(inside, True)[spelling]
     counts = events if totals is None else None
     cells, notes = _read(frame, counts, exposure, by, names, codes[spelling], len(found), wanted)
-    return cells, found, notes
+    return replace(cells, ends=ends), found, notes + on_ends
 
 
 def _read(
@@ -237,9 +241,15 @@ def stratum_totals(totals: Any, events: str, strata: Strata) -> np.ndarray:
     table = as_frame(totals)
     _require(table, [*strata.values, events])
     values = strata_columns(table, list(strata.values))
-    if strata.bands is not None:
-        ages = split_strata(values.drop(columns=list(strata.labels)), need_ages=True)
-        values = Strata(values, values[list(strata.labels)], ages.bands).identities()
+    numeric = (
+        kind.kind in "iuf"
+        for side in (values, strata.values)
+        for kind in side.drop(columns=list(strata.labels)).dtypes
+    )
+    if all(numeric):  # An age may start a band, whose end the totals need not repeat.
+        return _sum_into(strata.values, values, table, events)
+    ages = split_strata(values.drop(columns=list(strata.labels)), need_ages=True)
+    values = Strata(values, values[list(strata.labels)], ages.bands).identities()
     return _sum_into(strata.identities(), values, table, events)
 
 

@@ -7,8 +7,9 @@ import numpy as np
 import pandas as pd
 
 from jaxph._errors import DataError, check_choice, check_level
-from jaxph._populations.standards import Match, match_standard
+from jaxph._populations.standards import Match
 from jaxph._populations.strata import AgeRange, Strata
+from jaxph._standardize.bands import match_bands
 from jaxph._standardize.cells import (
     Cells,
     flag_absent_rows,
@@ -130,7 +131,7 @@ def standardize_direct(
     rows, found, notes = read_cells(data, events, exposure, by, strata, ages, totals=None)
     members = standard_groups(standard, rows.groups)
     if members is None:
-        match = match_standard(standard, found, "weight", ages=ages, counts=(events, exposure))
+        match = match_bands(standard, found, rows.ends, "weight", ages, (events, exposure))
     else:
         match = internal_standard(rows, found, members)
     assert match.weight is not None
@@ -225,7 +226,8 @@ def standardize_indirect(
     Args:
         data: A frame, or a dict of arrays.
         events, exposure, by: The columns of counts, of person-time, and of the groups.
-        strata: The columns to standardise over. Age bands are matched by their bounds.
+        strata: The columns to standardise over. Age bands are matched by their bounds, and so
+            are the periods and other scales of `tabulate`, whose `start` meets a standard's `year`.
         standard: "pooled" (the default), groups such as `{"year": 2000}`, or a table with the
             `strata` columns and `rate`, in events per unit of exposure.
         method, level: The limits, "exact", "byar" or "log", and their confidence.
@@ -251,7 +253,7 @@ def standardize_indirect(
     rows, found, notes = read_cells(data, events, exposure, by, strata, ages, totals)
     members = standard_groups("pooled" if standard is None else standard, rows.groups)
     if members is None:
-        match = match_standard(standard, found, "rate", counts=(events, exposure))
+        match = match_bands(standard, found, rows.ends, "rate", None, (events, exposure))
     elif by_cell:
         match = internal_standard(rows, found, members)
     else:
