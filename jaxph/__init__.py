@@ -33,14 +33,16 @@ _HOMES = {
     "empirical": "_observed.summaries",
     "enable_compilation_cache": "_solvers.cache",
     "load": "_saved.load",
+    "plot_empirical": "_observed.figure",
     "plot_trend": "_report.plots.trends",
     "rates": "_standardize.rates",
     "read_hmd": "_files.hmd",
     "read_table": "_files.table",
+    "split": "_observed.splitting",
     "standardize_direct": "_standardize.rates",
     "standardize_indirect": "_standardize.rates",
     "standardize_model": "_standardize.model_based",
-    "tabulate": "_observed.summaries",
+    "tabulate": "_observed.tabulation",
     "trend_test": "_standardize.trend",
 }
 _PUBLIC = sorted([*_HOMES, "__version__", "datasets", "laws", "likelihoods"])
@@ -67,8 +69,10 @@ if TYPE_CHECKING:
     from jaxph._models.regression.poisson import NegativeBinomial as NegativeBinomial
     from jaxph._models.regression.poisson import Poisson as Poisson
     from jaxph._models.regression.zero_inflated import ZeroInflatedPoisson as ZeroInflatedPoisson
+    from jaxph._observed.figure import plot_empirical as plot_empirical
+    from jaxph._observed.splitting import split as split
     from jaxph._observed.summaries import empirical as empirical
-    from jaxph._observed.summaries import tabulate as tabulate
+    from jaxph._observed.tabulation import tabulate as tabulate
     from jaxph._populations.ages import age_bounds as age_bounds
     from jaxph._report.plots.trends import plot_trend as plot_trend
     from jaxph._results.bootstrap import Bootstrap as Bootstrap

@@ -6,7 +6,7 @@ from typing import Annotated
 
 import typer
 
-from jaxph._cli import model_commands, predict, rate_commands, source, terminal
+from jaxph._cli import cohort_commands, model_commands, predict, rate_commands, source, terminal
 from jaxph._cli.command import add_command
 from jaxph._errors import ConvergenceError, DataError
 from jaxph._version import __version__
@@ -50,6 +50,9 @@ app.add_typer(rate_commands.app, name="standardize")
 add_command(app, tables=["laws"], figures=["mortality", "heatmap"])(model_commands.laws)
 add_command(app, figures=["rates"])(rate_commands.trend)
 add_command(app, figures=["predictions"])(predict.predict)
+add_command(app)(cohort_commands.split)
+add_command(app)(cohort_commands.tabulate)
+add_command(app, tables=["summary", "curves"], figures=["curves"])(cohort_commands.empirical)
 add_command(app)(source.datasets)
 
 

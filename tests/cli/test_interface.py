@@ -40,6 +40,10 @@ COMMANDS = {
     "trend": f"data {READ} {DRAW} --events --score --exposure --trials --method --order --by",
     "predict": f"fit data {READ} {DRAW} --new --kind --times --start --without --quantile --ever "
     "--life-table --life-expectancy --level",
+    "split": f"data formula {READ} {WRITE} --at --censored",
+    "tabulate": f"data formula {READ} {WRITE} --breaks --scales --completed --weights --censored",
+    "empirical": f"data formula {READ} {DRAW} --table --times --quantile --restricted-mean --start "
+    "--weights --survey-weights --censored --level",
     "datasets": f"name {WRITE}",
 }
 COUNTERPARTS = {
@@ -58,6 +62,9 @@ COUNTERPARTS = {
     "standardize model": [jp.standardize_model],
     "trend": [jp.trend_test],
     "predict": [jp.Fit.predict],
+    "split": [jp.split],
+    "tabulate": [jp.tabulate],
+    "empirical": [jp.empirical, jp.plot_empirical],
 }
 
 
@@ -84,7 +91,7 @@ def test_each_python_argument_has_a_flag_with_its_default(name):
     defaults = {each.name: each.default for each in FOUND[name].params}
     for function in COUNTERPARTS[name]:
         for argument in inspect.signature(function).parameters.values():
-            if argument.name not in ("self", "path", "solver", "executor"):
+            if argument.name not in ("self", "path", "solver", "executor", "ax"):
                 assert argument.name in defaults
                 if argument.default not in (None, argument.empty):
                     assert str(defaults[argument.name]) == str(argument.default)
