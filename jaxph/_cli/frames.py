@@ -55,6 +55,8 @@ def respelled(frame: pd.DataFrame, names: Iterable[str | None]) -> pd.DataFrame:
     for name, own in found.items():
         if name not in result:  # One column was typed in two ways.
             result[name] = frame[own]
+    if codes := frame.attrs.get("codes"):
+        result.attrs["codes"] = codes | {n: codes[own] for n, own in found.items() if own in codes}
     return result
 
 

@@ -112,6 +112,8 @@ class Output:
             content = as_text(document, most_rows=None) + "\n"
         else:
             content = render_tables(tables, document.notes, self._format)
+            if self._format == "csv" and not terminal.is_plain_file(self.output):
+                content = terminal.spelled_out(content)
         if self.output is None:
             terminal.write(content)
         else:

@@ -37,6 +37,7 @@ class Source:
         Texts, _option("VALUE", "A code for missing, such as -99. Repeat for more.")
     ] = None
     text: Annotated[Texts, _option("COLUMNS", "Keep as text, as for ICD codes.")] = None
+    names: Annotated[Texts, _option("COLUMNS", "The names, for a file without a header.")] = None
 
     def read(self, data: str, columns: Iterable[str | None]) -> "pd.DataFrame":
         """The chosen rows, with each of `columns` that they have spelled as it is given."""
@@ -68,7 +69,8 @@ class Source:
         if data.startswith(_EXAMPLE):
             self.refuse_options("a bundled data set", "where", "encoding", "decimal", "dates")
             return numbered(jaxph.datasets.load(data.removeprefix(_EXAMPLE)))
-        layout = (self.sheet, self.header, as_spellings(self.missing), tuple(items(self.text)))
+        lists = as_spellings(self.missing), tuple(items(self.text)), tuple(items(self.names))
+        layout = (self.sheet, self.header, *lists)
         return read_numbered(data, Options(self.encoding, self.decimal, self.dates, *layout))
 
     def refuse_options(self, subject: str, *allowed: str) -> None:

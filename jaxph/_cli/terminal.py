@@ -1,11 +1,17 @@
 """Standard output, which takes results, and standard error, which takes everything else."""
 
 import contextlib
+import os
+import re
+import stat
 import sys
 from collections.abc import Iterator
 
 from jaxph._errors import DataError
 from jaxph._report.document import printable
+
+# Control characters but the tab and the line end, and those that reverse the direction of text.
+_STEERING = re.compile(r"[\0-\x08\x0b-\x1f\x7f-\x9f\u202a-\u202e\u2066-\u2069]")
 
 
 class PipeClosed(Exception):
@@ -29,6 +35,23 @@ def write(content: str | bytes) -> None:
         raise
     except OSError as error:
         raise DataError(f"Cannot write to standard output: {error.strerror}.") from error
+
+
+def is_plain_file(path: str | None) -> bool:
+    """Whether `path`, or else standard output, is a file on disk. A pipe may end at a terminal."""
+    try:
+        place = sys.stdout.fileno() if path is None else os.path.expanduser(path)
+        return stat.S_ISREG(os.stat(place).st_mode)
+    except (OSError, ValueError, AttributeError):
+        return path is not None  # A file that is yet to be made.
+
+
+def spelled_out(content: bytes) -> bytes:
+    """UTF-8 text in which no label can steer a terminal."""
+    text, count = _STEERING.subn(lambda found: printable(found[0]), content.decode())
+    if count:
+        tell("Note", "Control characters in labels are spelled out. A file or JSON keeps them.")
+    return text.encode()
 
 
 def tell(heading: str, message: str) -> None:

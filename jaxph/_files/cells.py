@@ -17,7 +17,10 @@ ALWAYS_MISSING = frozenset(
     | {"#N/A", "#DIV/0!", "#VALUE!", "#REF!", "#NAME?", "#NUM!", "#NULL!"}
 )
 # The rest are missing only among numbers, dates or booleans, in any case.
-SUPPRESSED = frozenset({"suppressed", "confidential", "*", "**", "***", "x", "[c]", "np", "n.p."})
+SUPPRESSED = frozenset(
+    {"suppressed", "confidential", "x", "(x)", "[c]", "np", "n.p."}
+    | {sign * count for sign in "*^~#†‡§¶" for count in (1, 2, 3)}
+)
 PERHAPS_ZERO = frozenset({"-", "--", "\u2013", "\u2014", "none"})
 MISSING_AMONG_VALUES = frozenset(
     {spelling.lower() for spelling in ALWAYS_MISSING}
@@ -41,7 +44,7 @@ _MONTHS = {
     for number, name in enumerate([*_MONTH_NAMES.split(), "december"], 1)
     for spelling in (name, name[:3], name[:4])
 }
-_CLOCK = r"(?:[t ]+(?P<clock>\d\d?:\d\d[\d:.]*) ?(?P<half>[ap]m)? ?(?P<zone>z|utc|[-+][\d:]+)?)?"
+_CLOCK = r"(?:[t :]+(?P<clock>\d\d?:\d\d[\d:.]*) ?(?P<half>[ap]m)? ?(?P<zone>z|utc|[-+][\d:]+)?)?"
 _YEAR, _MONTH, _DAY = r"(?P<year>\d{4})", r"(?P<month>\d\d?)", r"(?P<day>\d\d?)"
 _NAME = r"(?P<month>[a-z]{3,9})\.?"
 _UNMISTAKABLE = [
@@ -57,7 +60,7 @@ _DATES = {
     }.items()
 }
 # Looser than the forms above, to recognise a column that was meant to hold dates.
-ANY_DATE = r"^(\d{1,4}[-/.]\d\d?[-/.]\d{1,4}|\d\d?[-/ ]?[A-Za-z]{3}[-/ ]?\d{2,4})($|[T ])"
+ANY_DATE = r"^(\d{1,4}[-/.]\d\d?[-/.]\d{1,4}|\d\d?[-/ ]?[A-Za-z]{3}[-/ ]?\d{2,4})($|[T :])"
 
 _SPACES = " '\xa0\u2009\u202f\u2019"
 _THOUSANDS = {".": ",", ",": "."}
@@ -71,6 +74,12 @@ def trimmed(cell: str) -> str:
 def is_figure(cell: str) -> bool:
     """Whether a cell looks like a number or a date, under any convention."""
     return bool(_FIGURE.fullmatch(trimmed(cell)))
+
+
+def is_mark(cell: str) -> bool:
+    """Whether a cell stands for a missing number, and is unlikely to be a column's name."""
+    sign = cell in MISSING_AMONG_VALUES and cell != "#" and not any(map(str.isalpha, cell))
+    return sign or cell in ALWAYS_MISSING or cell.lower() == "suppressed"
 
 
 def filled(cells: list[str]) -> list[str]:

@@ -20,7 +20,6 @@ from jaxph._files.cells import (
     PADDING,
     PERHAPS_ZERO,
     SUPPRESSED,
-    TOTALS,
     code_among,
     date_readings,
     flags,
@@ -35,6 +34,9 @@ from jaxph._populations.ages import parse_age_label
 
 _DECORATED_NUMBER = (
     r"^(\(?[-+]?[$€£¥] ?[\d.,]+\)?|\([\d.,]+\)|-?[\d.,]+ ?[-%*$€]|-?[\d.,]+ [\pL/]{1,8})$"
+)
+_AGE_NAME = re.compile(
+    r"(?i)(?<![a-z])([aâ]ge|[aå]lder|alter|edad|et[aà]\b|idade|ikä|leeftijd|wiek)"
 )
 
 
@@ -186,13 +188,6 @@ def _on_gaps(column: Column) -> str:
 
 
 def _on_labels(column: Column) -> Iterator[str]:
-    totals = column.matching(f"(?i)^({'|'.join(sorted(TOTALS))}):?$")
-    if totals.any() and len(totals) > 1:
-        yield (
-            f"{column.name!r} has {column.example(totals)}. Rows of totals "
-            f"({column.by_row(totals).sum():,} here) are kept; leave them out before fitting, "
-            "or their events count twice."
-        )
     if flags(pc.equal(column.text, "NA")).any():
         yield f"'NA' in {column.name!r} is kept as a label, like its other two-letter codes."
 
@@ -236,13 +231,21 @@ def _on_failed_values(column: Column) -> Iterator[str]:
         yield f"{start}: {cause}. Write dates as 2024-01-31."
     elif not (strays := present & ~numbers).any():
         yield f"{start}: it mixes decimal points and decimal commas. Use one of them throughout."
-    elif is_most(numbers | column.matching(_DECORATED_NUMBER)) and not _are_ages(column, strays):
+    elif is_most(numbers | column.matching(_DECORATED_NUMBER)) and not _are_labels(column, strays):
         yield (
             f"{start}: {column.example(strays)} is not a plain number. If it should hold numbers, "
             "correct such cells, or name them with missing (--missing)."
         )
 
 
-def _are_ages(column: Column, strays: np.ndarray) -> bool:
-    named_age = re.search(r"(?i)(?<![a-z])age", column.name)
-    return bool(named_age) and all(map(parse_age_label, column.text.filter(strays).to_pylist()))
+def _are_labels(column: Column, strays: np.ndarray) -> bool:
+    """Whether cells that start with a number are ages, bands, or codes with their names."""
+    cells = column.text.filter(strays).to_pylist()
+    if _AGE_NAME.search(column.name) and all(map(parse_age_label, cells)):
+        return True
+    if len(cells) < len(column.text) - column.text.null_count:
+        return False  # There are plain numbers too.
+    # A unit would be the same after every number.
+    words = [found[1] for cell in cells if (found := re.fullmatch(r"\d+ (\D+)", cell))]
+    named = len(cells) == len(set(words)) > 1
+    return named or any(re.match(r"0\d+ |\d+ ?(\+|-\d)", cell) for cell in cells)

@@ -22,15 +22,18 @@ _NOT_WESTERN = re.compile(
     r"|(?<![A-Za-zÀ-ÿ])(?![àÀé\xd7](?![À-ÿ]))[À-ÿ]+(?![A-Za-zÀ-ÿ])"
 )
 _CONTROL = re.compile(rb"[\x01-\x08\x0e-\x19\x1c-\x1f]|\0{64}")
+_BYTES_SEARCHED = 4096
 
 
 def as_utf8(content: bytes, encoding: str | None, notes: list[str]) -> bytes:
     """`content` in UTF-8, with no byte-order mark and no bare carriage returns."""
     if not content.isascii() or encoding or b"\0" in content[:100]:
         content = _recode(content, _marked_encoding(content) or encoding, notes)
-    _refuse_binary(content)
     if b"\r" in content:
         content = content.replace(b"\r\n", b"\n").replace(b"\r", b"\n")
+    _refuse_binary(content)
+    if found := _CONTROL.search(content, 0, _BYTES_SEARCHED):
+        notes.append(f"{_name_control(content, found)}. The file may be damaged.")
     return content.removeprefix(codecs.BOM_UTF8).removesuffix(b"\x1a")
 
 
@@ -98,5 +101,16 @@ def _likeliest_encoding(sample: bytes) -> str:
 
 
 def _refuse_binary(content: bytes) -> None:
-    if len(_CONTROL.findall(content[:4096])) > 2:
-        raise DataError("This is not a CSV, Excel, Parquet or Stata file, or it is damaged.")
+    """Text may have a stray control character, or repeat one; other files have many kinds."""
+    found = list(_CONTROL.finditer(content, 0, _BYTES_SEARCHED))
+    kinds = {each[0] for each in found}
+    if len(kinds) > 2 or (len(found) > 2 and b"\0" in content[:_BYTES_SEARCHED]):
+        raise DataError(
+            f"This is not a CSV file or any other that jaxph reads, or it is damaged. "
+            f"{_name_control(content, found[0])}, and more follow."
+        )
+
+
+def _name_control(content: bytes, found: re.Match[bytes]) -> str:
+    line = content.count(b"\n", 0, found.start()) + 1
+    return f"Line {line} has the control character {found[0][:1].decode()!r}"

@@ -1,24 +1,21 @@
-"""The row of column names, found below any title, and the cells under it with their lines."""
+"""The cells under a header with their lines, and the names of their columns."""
 
 import re
 import unicodedata
-from collections import Counter, defaultdict
+from collections import defaultdict
 from collections.abc import Collection, Iterable, Sequence
 from dataclasses import dataclass, field, replace
-from itertools import islice, pairwise
+from itertools import islice
 from typing import NamedTuple, Self
 
 import numpy as np
 import pyarrow as pa
 
 from jaxph._errors import DataError, listing, suggestion
-from jaxph._files.cells import filled, is_figure, is_wordy, trimmed
-from jaxph._files.options import option, quoted
+from jaxph._files.cells import filled, trimmed
 
 _CELLS_AT_ONCE = 500_000
 _MOST_MISFITS = 10_000
-
-ROWS_SEARCHED = 300
 
 
 class Row(NamedTuple):
@@ -34,6 +31,7 @@ class Grid:
 
     `misfits` has, by line, the rows of another width that are not blank. `exact` has the positions
     of columns whose numbers were stored as numbers, so that their decimal mark is known.
+    `omitted` has the lines of blank rows that were never made.
     """
 
     header: Row
@@ -41,6 +39,7 @@ class Grid:
     lines: np.ndarray
     misfits: dict[int, list[str]] = field(default_factory=dict)
     exact: frozenset[int] = frozenset()
+    omitted: np.ndarray = field(default_factory=lambda: np.arange(0))
 
     @classmethod
     def from_rows(cls, header: Row, rows: Iterable[Row], width: int) -> Self:
@@ -63,6 +62,13 @@ class Grid:
         columns = [pa.chunked_array(column, pa.string()) for column in chunks]
         return cls(header, columns, np.concatenate(lines), misfits)
 
+    def followed_by(self, rows: Iterable[Row]) -> Self:
+        """The grid, which has no misfits, with more rows below it."""
+        rest = self.from_rows(self.header, rows, len(self.columns))
+        pairs = zip(self.columns, rest.columns, strict=True)
+        columns = [pa.chunked_array([*upper.chunks, *lower.chunks]) for upper, lower in pairs]
+        return replace(rest, columns=columns, lines=np.append(self.lines, rest.lines))
+
     def __len__(self) -> int:
         return len(self.lines)
 
@@ -77,10 +83,12 @@ class Grid:
         keep = np.ones(len(self), dtype=bool)
         keep[positions] = False
         gone = set(np.intersect1d(self.lines[~keep], list(self.misfits)).tolist())
+        count = len(self) - len(positions)
+        at_end, mask = keep[:count].all(), pa.array(keep)  # Rows at the end go without a copy.
         return replace(
             self,
-            columns=[column.filter(pa.array(keep)) for column in self.columns],
-            lines=self.lines[keep],
+            columns=[c.slice(0, count) if at_end else c.filter(mask) for c in self.columns],
+            lines=self.lines[:count] if at_end else self.lines[keep],
             misfits={line: cells for line, cells in self.misfits.items() if line not in gone},
         )
 
@@ -90,86 +98,6 @@ def name_lines(lines: Sequence[int] | np.ndarray) -> str:
     if len(lines) > 1 and lines[-1] - lines[0] == len(lines) - 1:
         return f"lines {lines[0]}-{lines[-1]}"
     return f"line{'s' if len(lines) > 1 else ''} {listing(lines)}"
-
-
-def find_header(rows: Sequence[Row], line: int | None, notes: list[str]) -> Row:
-    """The header among a file's first rows: the one on `line`, if the user gave one."""
-    rows = [row for row in rows if filled(row.cells)]
-    if not rows:
-        raise DataError("The file is empty.")
-    if line is None:
-        position = _likeliest_header(rows)
-        _refuse_data_as_header(rows[position], rows[position + 1 :])
-    elif line in (lines := [row.line for row in rows]):
-        position = lines.index(line)
-    else:
-        raise DataError(f"header is {line}, but no row with column names starts on that line.")
-    if position:
-        title = quoted(", ".join(filled(rows[0].cells)))
-        notes.append(
-            f"Skipped {name_lines([row.line for row in rows[:position]])} ({title}) above the "
-            f"header, which is on line {rows[position].line}."
-        )
-    return rows[position]
-
-
-def _likeliest_header(rows: Sequence[Row]) -> int:
-    counts = [len(filled(row.cells)) for row in rows]
-    with_figures = [n for n, row in zip(counts, rows, strict=True) if not is_wordy(row.cells)]
-    typical = commonest_width(with_figures or counts)
-    position = next(i for i, count in enumerate(counts) if 2 * count > typical)
-    # Details such as "Exported,2024-05-01" can be half as wide as a narrow table.
-    narrow = next(i for i, count in enumerate(counts) if i >= position and count >= typical)
-    if narrow <= 20 and is_wordy(rows[narrow].cells) and max(counts[: narrow or 1]) <= 2:
-        position = narrow
-    while position + 2 < len(rows) and _is_above_header(rows, position):
-        position += 1
-    return position
-
-
-def _is_above_header(rows: Sequence[Row], position: int) -> bool:
-    row, below = rows[position], rows[position + 1]
-    cells, cells_below = filled(row.cells), filled(below.cells)
-    if cells[0].endswith(":") and len(cells) <= 2:
-        return any(is_wordy(later.cells) for later in rows[position + 1 : position + 20])
-    if not is_wordy(below.cells) or len(cells_below) < len(cells):
-        return False
-    if all(is_wordy(later.cells) for later in rows[position + 2 : position + 20]):
-        return False  # In a table of words alone, nothing tells a header from its data.
-    if any(set(cells_below) & set(filled(later.cells)) for later in rows[position + 2 :]):
-        return False  # Its words recur, so the row below is data.
-    spaced = [any(cell.startswith(" ") for cell in each.cells[1:]) for each in (row, below)]
-    return (
-        len(cells_below) > len(cells)
-        or len(set(cells)) < len(cells) == len(set(cells_below))
-        or below.line > row.line + 1
-        or cells[0].startswith("#")
-        or spaced == [True, False]
-    )
-
-
-def commonest_width(widths: Sequence[int]) -> int:
-    """The width of the rows that between them hold the most cells."""
-    counts = Counter(widths)
-    return max(counts, key=lambda width: (counts[width] > 1, counts[width] * width))
-
-
-def _refuse_data_as_header(header: Row, below: Sequence[Row]) -> None:
-    cells = filled(header.cells)
-    figures = [cell for cell in cells if is_figure(cell)]
-    if not figures:
-        return
-    # Wide tables name their columns by rising years or ages.
-    whole = [int(cell) for cell in figures if cell.isdecimal() and len(cell) <= 4]
-    rising = len(whole) == len(figures) and all(a < b for a, b in pairwise(whole))
-    periods = rising and (1500 < whole[0] <= whole[-1] < 2300 or (whole[-1] < 131 and whole[2:]))
-    words = set(cells) - set(figures)
-    recurs = any(words & set(filled(row.cells)) for row in below)
-    if not periods or recurs or is_figure(header.cells[0]):
-        raise DataError(
-            f"Line {header.line} ({quoted(', '.join(cells))}) looks like data, not a header. Add "
-            f"a row of column names, or give their line, as in {option('header', header.line)}."
-        )
 
 
 def named_columns(grid: Grid, notes: list[str]) -> dict[str, int]:

@@ -6,6 +6,7 @@ from dataclasses import dataclass
 from numbers import Integral
 
 from jaxph._errors import DataError, check_choice
+from jaxph._files.cells import trimmed
 
 
 @dataclass(frozen=True)
@@ -19,6 +20,7 @@ class Options:
     header: int | None = None
     missing: tuple[str, ...] = ()
     text: tuple[str, ...] = ()
+    names: tuple[str, ...] = ()
 
     def __post_init__(self) -> None:
         if self.decimal is not None:
@@ -28,6 +30,8 @@ class Options:
         whole = isinstance(self.header, Integral) and not isinstance(self.header, bool)
         if self.header is not None and not (whole and self.header > 0):
             raise DataError(f"header must be a line number, counted from 1, not {self.header!r}.")
+        if not all(map(trimmed, self.names)):
+            raise DataError("names (--names) has an empty name. Give one for each column.")
 
     def refuse(self, kind: str, *names: str) -> None:
         """Refuse those of the options `names` that were given for a `kind` of file."""

@@ -11,6 +11,7 @@ import zipfile
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from difflib import get_close_matches
+from importlib import import_module
 from pathlib import Path
 from typing import IO, Any, Literal
 
@@ -24,13 +25,21 @@ _COMPRESSIONS: dict[bytes, tuple[str, Any]] = {
     rb"BZh[1-9](1AY&SY|\x17rE8P)": ("bzip2", bz2.open),
     rb"\xfd7zXZ": ("xz", lzma.open),
 }
+Format = Literal["xlsx", "xls", "ods", "Parquet", "Stata", "SPSS", "SAS", "SAS transport", "text"]
+_FORMATS: dict[bytes, Format] = {
+    rb"\xd0\xcf\x11\xe0": "xls",
+    rb"PAR1[\x00-\x08\x15\x16]": "Parquet",
+    rb"<stata_dta>|[\x66-\x73][\x01\x02]\x01": "Stata",
+    rb"\$FL[23]": "SPSS",
+    rb"\0{12}\xc2\xea\x81\x60": "SAS",
+    rb"HEADER RECORD\*": "SAS transport",
+}
 _FOREIGN = {
-    rb"\xd0\xcf\x11\xe0": "an old (.xls) or password-protected Excel workbook",
-    rb"PK.{28}mimetypeapplication/vnd.oasis": "an OpenDocument file",
+    rb"PK.{28}mimetypeapplication/vnd.oasis.opendocument.(?!spread)": "a document or drawing",
     rb"\x80[\x02-\x05]": "a Python pickle, which could run code",
     rb"RD[XA][23]\n|X\n\0\0\0": "an R data file",
-    rb"\$FL[23]": "an SPSS file",
-    rb"\0{12}\xc2\xea\x81|HEADER RECORD\*": "a SAS file",
+    rb"\0{12}\xc2\xea\x81\x63": "a SAS catalogue of formats",
+    rb"\*\*COMPRESSED\*\*": "a SAS CPORT file",
     rb"ARROW1": "an Arrow file",
     rb"%PDF": "a PDF document",
     rb"(?i)(\xef\xbb\xbf)?\s*<(!doctype|html|\?xml|table)": "a web page or XML",
@@ -87,12 +96,23 @@ def reporting_damage(kind: str) -> Iterator[None]:
         with warnings.catch_warnings():
             warnings.filterwarnings("ignore", module="openpyxl")  # About styles and extensions.
             yield
-    except DataError:
+    except (DataError, KeyboardInterrupt, SystemExit):
         raise
-    except Exception as error:
+    except BaseException as error:  # A panic in Rust is no Exception.
         detail = str(error).strip().partition("\n")[0][:100] or type(error).__name__
         raise DataError(
             f"This {kind} file is damaged or cut short ({detail!r}). Save or download it again."
+        ) from error
+
+
+def optional_library(module: str, kind: str) -> Any:
+    """A module of the extra `files`, which a `kind` of file needs."""
+    try:
+        return import_module(module)
+    except ImportError as error:
+        raise DataError(
+            f"Reading {kind} files needs the extra jaxph[files]. Install it, or just its part "
+            f"(pip install {module.replace('_', '-')}), or save the table as CSV or xlsx."
         ) from error
 
 
@@ -119,7 +139,7 @@ def _inner_file(content: bytes, packed: int) -> bytes | None:
         names = [name for name in archive.namelist() if not re.search(r"^__MACOSX|/$", name)]
         if "xl/workbook.bin" in names:
             raise DataError("This is a binary Excel workbook (.xlsb). Save it as xlsx or CSV.")
-        if any(name.startswith("xl/") for name in names):
+        if "content.xml" in names or any(name.startswith("xl/") for name in names):
             return None
         if len(names) != 1:
             held = listing(map(repr, names)) or "no file"
@@ -128,16 +148,13 @@ def _inner_file(content: bytes, packed: int) -> bytes | None:
             return _read_within_limit(stream, packed)
 
 
-def format_of(content: bytes) -> Literal["Excel", "Parquet", "Stata", "text"]:
+def format_of(content: bytes) -> Format:
     """The format by the first bytes, since names mislead: WONDER calls its text files .xls."""
     _refuse_foreign(content)
     if content.startswith(b"PK\x03\x04"):
-        return "Excel"
-    if re.match(rb"PAR1[\x00-\x08\x15\x16]", content):
-        return "Parquet"
-    if re.match(rb"<stata_dta>|[\x66-\x73][\x01\x02]\x01", content):
-        return "Stata"
-    return "text"
+        with zipfile.ZipFile(io.BytesIO(content)) as archive:
+            return "ods" if "content.xml" in archive.namelist() else "xlsx"
+    return next((kind for start, kind in _FORMATS.items() if re.match(start, content)), "text")
 
 
 def _refuse_foreign(content: bytes) -> None:
@@ -173,6 +190,7 @@ def check_bytes(size: int, packed: int | None = None) -> None:
 def check_shape(rows: int, columns: int, stored: int = CELLS) -> None:
     """Refuse too large a table, or one that is vast only by its gaps: `stored` cells take room."""
     check_limit(columns, COLUMNS, "Columns", _REMEDY)
+    if stored < CELLS:
+        remedy = "Nearly all are empty. Delete what lies outside the table."
+        check_limit(rows * columns, stored + CELLS_ALWAYS_ALLOWED, "Cells", remedy)
     check_limit(rows * columns, CELLS, "Cells", _REMEDY)
-    remedy = "Nearly all are empty. Delete what lies outside the table."
-    check_limit(rows * columns, stored + CELLS_ALWAYS_ALLOWED, "Cells", remedy)

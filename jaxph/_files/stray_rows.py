@@ -26,14 +26,17 @@ from jaxph._populations.ages import parse_age_label
 _FOOTNOTE = re.compile(
     r"(?i)(data )?(sources?|(foot)?notes?|quelle|fuente)\s*(\d*:|$)|[*†‡©#]+ |```|---"
 )
-_LONGEST_FOOTER = 500
+_UNIT = re.compile(
+    r"(?i)[(\[].*|.*%.*|n|no\.?|num\w*|int\w*|float|double|count|persons|years|months|days|per .*"
+)
+LONGEST_FOOTER = 500
 
 
 def keep_data_rows(grid: Grid, options: Options, notes: list[str]) -> Grid:
     """The grid less every row that is not data. A row of the wrong width is an error."""
     blank = _rows_equal_to(grid, [])
     blank = blank[~np.isin(grid.lines[blank], list(grid.misfits))]
-    blank_lines = grid.lines[blank]
+    blank_lines = np.union1d(grid.lines[blank], grid.omitted)
     grid = _drop_footnotes(grid.without(blank), notes)
     grid = _drop_repeated_headers(grid, notes)
     grid = _drop_comments(grid, notes)
@@ -41,7 +44,8 @@ def keep_data_rows(grid: Grid, options: Options, notes: list[str]) -> Grid:
     grid = _drop_units(grid, options, notes)
     grid = _drop_grand_total(grid, notes)
     if not len(grid):
-        raise DataError(f"There are no rows of data under the header on line {grid.header.line}.")
+        where = f" under the header on line {grid.header.line}" if grid.header.line else ""
+        raise DataError(f"There are no rows of data{where}.")
     if len(inner := blank_lines[blank_lines < grid.lines[-1]]):
         notes.append(f"Skipped {counted(len(inner), 'blank row')} ({name_lines(inner)}).")
     return grid
@@ -62,13 +66,44 @@ def _rows_equal_to(grid: Grid, cells: list[str]) -> np.ndarray:
 
 
 def _drop_footnotes(grid: Grid, notes: list[str]) -> Grid:
-    end = len(grid)
-    while end > max(1, len(grid) - _LONGEST_FOOTER) and _is_footnote(grid, end - 1):
+    end = _footer_start(grid)
+    while end > max(1, len(grid) - LONGEST_FOOTER) and _is_footnote(grid, end - 1):
         end -= 1
     if end < len(grid):
         text = quoted(", ".join(filled(grid.row(end))))
         notes.append(f"Skipped {name_lines(grid.lines[end:])} ({text}) below the table.")
     return grid.without(np.arange(end, len(grid)))
+
+
+def _footer_start(grid: Grid) -> int:
+    """The first footnote that stands apart or says what it is, and has no data below it."""
+    start = len(grid)
+    for position in range(len(grid) - 1, max(0, len(grid) - LONGEST_FOOTER), -1):
+        if len(grid.columns) == 1 or _may_be_data(grid, position):
+            break
+        apart = grid.lines[position] > grid.lines[position - 1] + 1
+        opens = apart or _FOOTNOTE.match(filled(grid.row(position))[0])
+        if opens and _is_footnote(grid, position):
+            start = position
+    return start
+
+
+def _may_be_data(grid: Grid, position: int) -> bool:
+    """Whether any cell after the first is like others in its column."""
+    first, *cells = map(trimmed, grid.row(position))
+    if first.endswith(":") and len(filled(cells)) < 2:
+        return False
+    for cell, column in zip(cells, grid.columns[1:], strict=False):
+        if not cell:
+            continue
+        if not _holds_figures(column, position) or cell.lower() in MISSING_AMONG_VALUES:
+            # Labels need not recur, but a note seldom fills a row.
+            full = len(filled([first, *cells])) == len(grid.columns) > 2
+            if full or len(cell.split()) == 1 or cell in _neighbours(column, position):
+                return True
+        elif re.match(r"[-+<>~]? ?\.?\d", cell):
+            return True
+    return False
 
 
 def _is_footnote(grid: Grid, position: int) -> bool:
@@ -127,26 +162,29 @@ def _refuse_misfits(grid: Grid) -> None:
             if len(cells) > len(grid.columns)
             else "The row or the file may be cut short; an empty cell still needs its separator"
         )
-        others = len(grid.misfits) - 1
+        others, top = len(grid.misfits) - 1, grid.header.line
+        doubt = f"If the header is not on line {top}" if top else "If there is a header or a title"
         raise DataError(
             f"Line {line} ({quoted(' | '.join(cells))}) has {counted(len(cells), 'field')} where "
             f"the table has {len(grid.columns)}"
             + (f", and {counted(others, 'other line')} cannot fit either" if others else "")
-            + f". {cause}. If the header is not on line {grid.header.line}, give its line with "
-            "header (--header)."
+            + f". {cause}. {doubt}, give its line with header (--header)."
         )
 
 
 def _drop_units(grid: Grid, options: Options, notes: list[str]) -> Grid:
     if len(grid) < 2 or len(grid.columns) < 2 or not is_wordy(cells := grid.row(0)):
         return grid
-    above_figures = 0
+    above_figures, above_labels = [], []
     for cell, column in zip(map(trimmed, cells), grid.columns, strict=True):
         if not cell or cell.lower() in MISSING_AMONG_VALUES or cell in options.missing:
             continue
         if cell in _neighbours(column, 0) or parse_age_label(cell) or re.match(r"[<>~]? ?\d", cell):
             return grid
-        above_figures += _holds_figures(column, 0)
+        (above_figures if _holds_figures(column, 0) else above_labels).append(cell)
+    # A label with one word for all its numbers, as in "North,withheld,withheld", is data.
+    if above_labels and len(set(above_figures)) == 1 and not _UNIT.fullmatch(above_figures[0]):
+        return grid
     # A lone dash could be a missing value; a row of nothing else says "no unit".
     if not above_figures and not (set(filled(cells)) == {"-"} and len(filled(cells)) > 1):
         return grid

@@ -12,6 +12,7 @@ from jaxph._errors import DataError, listing
 from jaxph._files.column import Column, examine, remarks_on
 from jaxph._files.grid import Grid, find_name, named_columns
 from jaxph._files.options import Options, numbers_among, option
+from jaxph._files.totals import Labels, remarks_on_totals
 
 _MARKS = {".": "point", ",": "comma"}
 _ORDERS = {"dmy": "day first", "mdy": "month first"}
@@ -53,6 +54,9 @@ def typed_frame(
     values = {column.name: column.values(chosen.get(column.name)) for column in columns}
     frame = pd.DataFrame(values, copy=False)
     frame.index = pd.Index(grid.lines, copy=False)
+    texts = (column for column in columns if column.kind in ("text", "code"))
+    labels = {c.name: Labels(c.codes, c.text) for c in texts if c.codes is not None}
+    notes.extend(remarks_on_totals(frame, labels, "line"))
     return frame
 
 
@@ -72,7 +76,7 @@ def _choose_decimals(
             chosen[column.name] = "."
         elif len(shown) == 1 and (shown == {"."} or separator != ","):
             chosen[column.name] = next(iter(shown))
-            if shown == {"."} and not has_comma and separator != "\t":
+            if shown == {"."} and not has_comma:
                 notes.append(
                     f"In {column.name!r}, {column.example(_differences(column))} was read with a "
                     f"decimal point, like other columns. If it marks thousands, give "

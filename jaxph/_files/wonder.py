@@ -35,7 +35,7 @@ def is_wonder(content: bytes) -> bool:
 def read_wonder(content: bytes, options: Options, notes: list[str]) -> pd.DataFrame:
     """The rows of an export, less its totals, with bounds for its age groups."""
     end = footer.start() + 1 if (footer := _FOOTER.search(content)) else len(content)
-    grid, separator = split_text(content[:end], options.header, notes)
+    grid, separator = split_text(content[:end], options, notes)
     grid = keep_data_rows(_drop_totals(grid, notes), options, notes)
     grid = _strip_marks(grid, notes)
     names = [trimmed(cell) for cell in grid.header.cells]
@@ -44,6 +44,7 @@ def read_wonder(content: bytes, options: Options, notes: list[str]) -> pd.DataFr
     if "Notes" in frame and frame["Notes"].isna().all():
         del frame["Notes"]
     _add_age_bounds(frame, notes)
+    _tell_unfinished(frame, notes)
     if not footer:
         notes.append("This CDC WONDER export lacks its closing notes, so it may be cut short.")
         return frame
@@ -75,6 +76,21 @@ def _strip_marks(grid: Grid, notes: list[str]) -> Grid:
             notes.append(f"WONDER calls {values} of {name!r} unreliable; all kept.")
         columns.append(pc.replace_substring_regex(column, r"^([\d.]+)( \(Unreliable\)|%)$", r"\1"))
     return replace(grid, columns=columns)
+
+
+def _tell_unfinished(frame: pd.DataFrame, notes: list[str]) -> None:
+    labels = [
+        str(label)
+        for name in frame.select_dtypes(exclude="number")
+        for label in frame[name].unique()
+    ]
+    if partial := [repr(label) for label in labels if re.search(r"\(.*\bpartial\)", label)]:
+        notes.append(
+            f"The deaths of {listing(partial)} are partial, while a population is that of a whole "
+            "year, so the rates are too low. Leave these rows out, or scale their exposure."
+        )
+    if provisional := [repr(label) for label in labels if label.endswith("(provisional)")]:
+        notes.append(f"The deaths of {listing(provisional)} may still rise.")
 
 
 def _add_age_bounds(frame: pd.DataFrame, notes: list[str]) -> None:

@@ -9,12 +9,27 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from jaxph._columns.notes import warn
 from jaxph._columns.values import as_series, plain_column, refuse_rows
 from jaxph._errors import DataError
 
 OLDEST_AGE = 200  # A larger number is a year or a code, such as 999 for "not stated".
 
 _PER_YEAR = {"y": 1.0, "m": 12.0, "w": 365.25 / 7, "d": 365.25}
+# Other languages' words, as statistics offices write them. Dutch "tot" may include its end or not.
+_IN_ENGLISH = {
+    "years": "jahren?|jahr|år|ans?|años?|anos?|ann[io]|jaar|vuotta|lata?|let",
+    "and over": "und (?:mehr|älter)|oder älter|(?:et|ou) plus|[yo] m[aá]s|(?:e|ou) mais|e più|"
+    "e oltre|og (?:der)?over|eller (?:eldre|äldre|mer|mere)|och äldre|(?:of|en) ouder",
+    "under": "unter|moins d[e'\u2019]|menos de|menor(?:es)? de|meno di|jonger dan",
+    "to": r"bis|(?<= )[aà](?= \d)",
+    "from": r"^de(?= \d)",
+}
+_FOREIGN = {
+    english: re.compile(rf"(?<![^\W\d])(?:{words})(?![^\W\d])")
+    for english, words in _IN_ENGLISH.items()
+}
+_OPEN_CLASS = "Y_OPEN"
 _UNIT = re.compile(r"(?<![a-z])(years?|yrs?|y|months?|mos?|weeks?|wks?|days?)(?![a-z])")
 _FILLER = re.compile(r"(?<![a-z])(?:of age|aged|ages?|old|from)(?![a-z]):?")
 # Unicode's hyphens, dashes and minus sign, and its "at least" and "at most".
@@ -32,7 +47,7 @@ _BRACKETS = re.compile(rf"\[ ?{_NUMBER} ?, ?(?:{_NUMBER}|inf) ?\)")
 _BELOW = re.compile(rf"{_UNDER} ?{_NUMBER}")
 _UP_TO = re.compile(rf"(?:<=|le) ?{_NUMBER}|{_NUMBER} (?:and|or) (?:under|younger|less|below)")
 _OPEN = re.compile(
-    rf"(?:>=|ge) ?{_NUMBER}|{_NUMBER} ?(?:\+|plus|(?:and|or) (?:over|older|above|more|up))"
+    rf"(?:>=|ge) ?{_NUMBER}|{_NUMBER} ?(?:\+|plus|over|(?:and|or) (?:over|older|above|more|up))"
 )
 
 LABEL_STYLES = "'5-9', '< 1', '85+' or a single age"
@@ -44,6 +59,7 @@ def age_bounds(labels: Iterable[Any]) -> pd.DataFrame:
     Args:
         labels: Completed years, so "5-9" is [5, 10) and 40 is [40, 41). Anything else raises
             `DataError`, as does "over 85", which some offices start at 85 and others at 86.
+            Eurostat's "Y_OPEN" starts where the other labels end.
 
     Returns:
         A frame of `age_start` and the exclusive `age_end`. A series keeps its index.
@@ -59,7 +75,9 @@ def age_bounds(labels: Iterable[Any]) -> pd.DataFrame:
         raise DataError(f"Each age label must be text or a number: {LABEL_STYLES}.") from error
     unknown = (math.nan, math.nan)
     # The extra row is where the code of a missing label, -1, lands.
-    bounds = np.array([*(parse_age_label(label) or unknown for label in distinct), unknown])[codes]
+    bounds = np.array([*(parse_age_label(label) or unknown for label in distinct), unknown])
+    _place_open_class(list(distinct), bounds)
+    bounds = bounds[codes]
     bad = np.isnan(bounds[:, 0])
     if values.dtype == object:  # True and 1 share a code.
         bad |= np.array([not _is_text_or_number(label) for label in values], dtype=bool)
@@ -69,6 +87,19 @@ def age_bounds(labels: Iterable[Any]) -> pd.DataFrame:
         remedy = f"Write ages as {LABEL_STYLES}, and leave out totals and unknown ages."
         refuse_rows(values.index, bad, problem, remedy)
     return pd.DataFrame(bounds, columns=["age_start", "age_end"], index=values.index)
+
+
+def _place_open_class(labels: list[Any], bounds: np.ndarray) -> None:
+    """Eurostat's open class is whatever lies above a table's other ages."""
+    places = [
+        i for i, label in enumerate(labels) if isinstance(label, str) and label == _OPEN_CLASS
+    ]
+    if places and len(ends := bounds[np.isfinite(bounds[:, 1]), 1]):
+        bounds[places] = ends.max(), math.inf
+        warn(
+            f"{_OPEN_CLASS!r} is taken as {band_label(ends.max(), math.inf)}, above the other "
+            "ages. That is wrong for any country or year whose other ages stop earlier or later."
+        )
 
 
 def parse_age_label(label: object) -> tuple[float, float] | None:
@@ -125,7 +156,12 @@ def _from_interval(band: pd.Interval) -> tuple[float, float] | None:
 
 
 def _from_text(label: str) -> tuple[float, float] | None:
-    text = _FILLER.sub(" ", label.casefold().translate(_SYMBOLS))
+    text = label.casefold().translate(_SYMBOLS).strip()
+    text = re.sub(r"^\[([^,]*)\]$|^\(([^,]*)\)$", r"\1\2", text)
+    text = re.sub(r"^y(\d+)t(\d+)$", r"\1-\2", text)  # SDMX's code.
+    for english, words in _FOREIGN.items():
+        text = words.sub(f" {english} ", text)
+    text = _FILLER.sub(" ", text)
     units = {unit[0] for unit in _UNIT.findall(text)} or {"y"}
     bounds = _from_bare_text(" ".join(_UNIT.sub(" ", text).split()))
     if bounds is None or len(units) > 1:

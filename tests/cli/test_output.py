@@ -61,6 +61,13 @@ def test_labels_stay_text(jaxph):
     assert sorted(row["label"] for row in rows) == sorted(LABELS)
 
 
+def test_csv_cannot_steer_the_terminal_and_a_file_keeps_its_labels(jaxph):
+    done = jaxph(f"{RATES} --format csv")
+    assert "\x1b" not in done.out and r"\x1b[31mred" in done.out and "spelled out" in done.err
+    jaxph.text(f"{RATES} --output out.csv")
+    assert "\x1b[31mred" in Path("out.csv").read_text()
+
+
 def test_messages_cannot_steer_the_terminal(jaxph):
     for line in (f"{RATES} --where 'n > 0 #\x1b[2J' --format json", f"{RATES} --\x1b[2J"):
         assert r"\x1b[2J" in (err := jaxph(line).err) and "\x1b" not in err

@@ -124,3 +124,16 @@ def test_notes_on_the_file_come_before_an_error(jaxph):
     Path("data").write_text("y,x\n1,1\n2,2\n<5,3\n")
     note, error = jaxph('fit poisson data "y ~ x"').err.splitlines()
     assert note.endswith("name them with --missing.") and "'<5'" in error
+
+
+def test_a_file_without_a_header(jaxph):
+    Path("data").write_text("2019;a;6;10\n2019;b;4;10\n")
+    line = "standardize rates data --events n --exposure t"
+    assert "list the 4 columns with --names." in jaxph.error(line)
+    assert jaxph.tables(f"{line} --names year,group,n,t")["estimates"]["estimate"].item() == 0.5
+
+
+def test_where_finds_a_decimal_in_single_precision(jaxph):
+    pd.DataFrame({"dose": [0.1, 0.2], "n": [3, 5], "t": 10}, dtype="float32").to_stata("data")
+    found = jaxph.tables('standardize rates data --events n --exposure t --where "dose <= 0.1"')
+    assert found["estimates"]["events"].item() == 3

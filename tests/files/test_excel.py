@@ -87,14 +87,29 @@ def test_a_code_shown_with_leading_zeros_keeps_them(read):
 
 
 @pytest.mark.parametrize(
+    ("line", "column", "address"), [(5_000, 1, "A5000"), (2**20, 30, "AD1048576")]
+)
+def test_a_stray_cell_far_below_the_table(read, line, column, address):
+    frame = read(workbook(ROWS, lambda sheet: sheet.cell(line, column, 7)))
+    pd.testing.assert_frame_equal(frame, EXPECTED)
+    assert frame.attrs["notes"] == [f"Skipped 1 cell far below the table: {address} ('7')."]
+
+
+def test_a_row_far_below_the_table_is_data(read):
+    frame = read(workbook([["a", "b"], [1, 2], *[[]] * 2_000, [3, 4]]))
+    assert frame["b"].tolist() == [2, 4]
+    assert frame.attrs["notes"] == ["Skipped 2,000 blank rows (lines 3-2002)."]
+
+
+@pytest.mark.parametrize(
     ("content", "message"),
     [
         (workbook([["a", "b"], [1, "=A2*2"]]), "B2 has a formula that was never calculated"),
         (workbook([]), "empty"),
         (workbook(ROWS)[:-200], "damaged"),
-        (workbook([["a"] * 100, [1] * 100], lambda s: s.cell(250_000, 1, 1)), "Nearly all"),
+        (workbook([{j: 1} for j in range(1, 5_000)]), "Nearly all"),
     ],
-    ids=["formula", "empty", "cut short", "stray cell"],
+    ids=["formula", "empty", "cut short", "diagonal"],
 )
 def test_refusals(read, content, message):
     with pytest.raises(DataError, match=message):

@@ -60,3 +60,11 @@ def test_an_export_as_downloaded(read):
     bounds = frame.groupby("Age Group")[["age_start", "age_end"]].first()
     assert bounds.loc[["< 1 year", "85+ years"]].to_numpy().tolist() == [[0, 1], [85, np.inf]]
     assert any("hid rows with suppressed counts" in note for note in frame.attrs["notes"])
+
+
+def test_a_year_that_is_not_over(read):
+    header = '"Notes"\t"Year"\t"Year Code"\tDeaths\n'
+    rows = '\t"2025 (provisional)"\t"2025"\t30\n\t"2026 (provisional and partial)"\t"2026"\t24\n'
+    partial, provisional, _, _ = read(header + rows + FOOTER).attrs["notes"]
+    assert "'2026 (provisional and partial)' are partial" in partial and "too low" in partial
+    assert "'2025 (provisional)' may still rise" in provisional

@@ -19,6 +19,10 @@ seeded = settings(derandomize=True, max_examples=300, deadline=None, database=No
         ([pd.Interval(5, 10, closed="left")], [5, 10]),
         (["< 1 year", "under 1", "0", 0, 0.0, "0-11 months"], [0, 1]),
         (["85+", "85 years and over", "\u226585", "85 plus"], [85, inf]),
+        (["[1-4]", "(1-4)", "Y1-4", "Y1T4", "Age01_04", "1-4 år", "De 1 a 4 años"], [1, 5]),
+        (["1 bis unter 5 Jahre", "1 bis 4 Jahre", "1 à 4 ans", "1-4 anni"], [1, 5]),
+        (["[0]", "0 Jahre", "Y_LT1", "unter 1 Jahr", "Moins de 1 an", "Menos de 1 año"], [0, 1]),
+        (["[85+]", "Y_GE85", "Age85_over", "85+ år", "85 Jahre und mehr", "85 y más"], [85, inf]),
     ],
 )
 def test_spellings(labels, bounds):
@@ -31,6 +35,19 @@ def test_spellings(labels, bounds):
 def test_what_is_not_surely_an_age_is_refused(label):
     with pytest.raises(jp.DataError, match="row 1"):
         jp.age_bounds([1, label])
+
+
+@pytest.mark.parametrize("label", ["[0, 5]", "(0-5]", "5 tot 10 jaar", "1a2", "Y_UNK", "über 85"])
+def test_labels_with_two_meanings_or_none_are_refused(label):
+    with pytest.raises(jp.DataError, match="row 1"):
+        jp.age_bounds([1, label])
+
+
+def test_eurostats_open_class_starts_above_the_other_ages():
+    with pytest.warns(jp.DataWarning, match=r"'Y_OPEN' is taken as 100\+"):
+        assert jp.age_bounds(["Y_OPEN", "Y99", "Y_LT1"]).iloc[0].tolist() == [100, inf]
+    with pytest.raises(jp.DataError, match="not ages"):
+        jp.age_bounds(["Y_OPEN"])
 
 
 WORDS = ["-", "_", "+", "<", ">=", " ", ".", "[", ",", ")", "to", "under", "years", "days", "inf"]
