@@ -2,7 +2,7 @@
 
 from collections import Counter
 from collections.abc import Sequence
-from itertools import accumulate, pairwise, zip_longest
+from itertools import pairwise, zip_longest
 
 from jaxph._errors import DataError, counted
 from jaxph._files.cells import filled, is_figure, is_mark, is_wordy, trimmed
@@ -140,7 +140,9 @@ def _joined(rows: Sequence[Row], last: int) -> tuple[int, list[str]]:
             break
         if not upper[repeated.index(True)]:
             break
-        spans = accumulate(upper, lambda left, cell: cell or left)
+        spans = list(upper)
+        for j in range(1, len(spans)):
+            spans[j] = spans[j] or spans[j - 1]
         names = [
             f"{span} {name}" if again else name or cell
             for name, again, cell, span in zip(names, repeated, upper, spans, strict=False)

@@ -11,7 +11,6 @@ import zipfile
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from difflib import get_close_matches
-from importlib import import_module
 from pathlib import Path
 from typing import IO, Any, Literal
 
@@ -45,6 +44,8 @@ _FOREIGN = {
     rb"(?i)(\xef\xbb\xbf)?\s*<(!doctype|html|\?xml|table)": "a web page or XML",
     rb'(\xef\xbb\xbf)?\s*(\[\s*)?\{\s*"': "JSON",
 }
+# An older calamine shifts the cells of some ods files.
+_EXTRA = {"pyreadstat": (1, 3, 3), "python-calamine": (0, 7)}
 
 # Sizes past which a file is refused, so that a small or damaged one cannot exhaust memory.
 BYTES = 2**31
@@ -105,15 +106,18 @@ def reporting_damage(kind: str) -> Iterator[None]:
         ) from error
 
 
-def optional_library(module: str, kind: str) -> Any:
-    """A module of the extra `files`, which a `kind` of file needs."""
-    try:
-        return import_module(module)
-    except ImportError as error:
-        raise DataError(
-            f"Reading {kind} files needs the extra jaxph[files]. Install it, or just its part "
-            f"(pip install {module.replace('_', '-')}), or save the table as CSV or xlsx."
-        ) from error
+def optional_library(package: str, kind: str) -> Any:
+    """A package of the extra `files`, which a `kind` of file needs."""
+    from importlib import import_module, metadata
+
+    least = _EXTRA[package]
+    with suppress(ImportError):
+        if tuple(map(int, re.findall(r"\d+", metadata.version(package)))) >= least:
+            return import_module(package.replace("-", "_"))
+    raise DataError(
+        f"Reading {kind} files needs the extra jaxph[files]. Install it, or only the part for "
+        f"these (pip install '{package}>={'.'.join(map(str, least))}'), or save the table as CSV."
+    )
 
 
 def unpacked(content: bytes) -> bytes:

@@ -22,7 +22,7 @@ def read_spss(content: bytes, options: Options, notes: list[str]) -> pd.DataFram
         inside = (values.between(each["lo"], each["hi"]) for each in ranges)
         if (gaps := pd.concat(inside, axis=1).any(axis=1)).any():
             found = listing(
-                repr(labels.get(name, {}).get(x, x)) for x in set(values[gaps].tolist())
+                repr(labels.get(name, {}).get(x, x)) for x in values[gaps].unique().tolist()
             )
             cells = counted(gaps.sum(), "cell")
             notes.append(f"Read as missing in {name!r}, as the file declares: {found} ({cells}).")

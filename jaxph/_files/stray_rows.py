@@ -175,7 +175,8 @@ def _refuse_misfits(grid: Grid) -> None:
 def _drop_units(grid: Grid, options: Options, notes: list[str]) -> Grid:
     if len(grid) < 2 or len(grid.columns) < 2 or not is_wordy(cells := grid.row(0)):
         return grid
-    above_figures, above_labels = [], []
+    above_figures: list[str] = []
+    above_labels: list[str] = []
     for cell, column in zip(map(trimmed, cells), grid.columns, strict=True):
         if not cell or cell.lower() in MISSING_AMONG_VALUES or cell in options.missing:
             continue

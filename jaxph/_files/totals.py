@@ -14,7 +14,7 @@ from jaxph._files.options import quoted
 
 # ALL in capitals is a leukaemia.
 _NAMED = (
-    rf"^\[?((?i:{'|'.join(sorted(TOTALS))}|total[te]|gesamt|ensemble|both|(fe)?males? and "
+    rf"^\[?((?i:{'|'.join(sorted(TOTALS))}|total[te]|gesamt|ensemble|(fe)?males? and "
     r"(fe)?males?|all (persons|people|sexes|genders|races))|[Aa]ll)\]?:?$"
 )
 _COLUMNS_TRIED = 20

@@ -25,7 +25,7 @@ class _Layout:
 
 def read_xls_or_ods(content: bytes, kind: str, wanted: str | None, notes: list[str]) -> Cells:
     """The cells of the `wanted` sheet, or of the only one that has content."""
-    calamine = optional_library("python_calamine", f".{kind}")
+    calamine = optional_library("python-calamine", f".{kind}")
     with reporting_damage(f".{kind}"):
         if kind == "xls" and "EncryptedPackage".encode("utf-16-le") in content:
             raise DataError("This workbook has a password. Save a copy without one.")

@@ -22,7 +22,8 @@ def labelled(read, tmp_path):
 def test_the_label_coded_1_is_the_event(labelled, jaxph):
     frame = labelled({0: "living", 1: "dead"})
     assert frame["Died"].tolist() == ["dead", "living", "dead", "dead"]
-    curve = jp.empirical("Surv(time, Died) ~ 1", frame[frame["time"] > 0], times=[3])
+    with pytest.warns(jp.DataWarning, match="is 'dead'"):
+        curve = jp.empirical("Surv(time, Died) ~ 1", frame[frame["time"] > 0], times=[3])
     assert curve["estimate"].item() == approx(3 / 4 * 1 / 2)
     for event in ("died", "died == 'dead'"):
         found = jaxph.tables(f'fit piecewise cohort.dta "Surv(time, {event}) ~ 1" --breaks 0,5')

@@ -83,5 +83,11 @@ def test_a_sas_data_set_is_known_by_its_first_bytes(read):
 )
 def test_the_message_names_the_extra(read, monkeypatch, content, module):
     monkeypatch.setitem(sys.modules, module, None)
-    with pytest.raises(DataError, match=rf"jaxph\[files\].*install {module.replace('_', '-')}"):
+    with pytest.raises(DataError, match=rf"jaxph\[files\].*install '{module.replace('_', '-')}"):
         read(content)
+
+
+def test_a_library_that_is_too_old_is_not_used(read, monkeypatch):
+    monkeypatch.setattr("importlib.metadata.version", lambda _: "0.6.1")
+    with pytest.raises(DataError, match=r"python-calamine>=0\.7"):
+        read(b"\xd0\xcf\x11\xe0")
