@@ -11,7 +11,8 @@ from pathlib import Path
 
 def lowest() -> str:
     project = tomllib.loads(Path("pyproject.toml").read_text())["project"]
-    wanted = project["dependencies"] + project["optional-dependencies"]["dask"]
+    extras = project["optional-dependencies"]
+    wanted = project["dependencies"] + extras["dask"] + extras["files"]
     return "\n".join(line.partition(",")[0].replace(">=", "==") for line in wanted)
 
 

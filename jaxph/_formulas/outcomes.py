@@ -209,13 +209,20 @@ class Outcome:
         return rows
 
 
+def labelled_codes(table: Table, event: Expression) -> dict[Level, int]:
+    """The 0 and 1 behind a column's labels, where `read_table` found value labels."""
+    return table.frame.attrs.get("codes", {}).get(event.column, {})
+
+
 def read_status(table: Table, event: Expression, other_remedy: str) -> np.ndarray:
     """An event that is 0/1 or True/False, as numbers."""
     name = event.text
     values = event.evaluate(table)
     if isinstance(values, pd.Categorical):
-        labels = values.categories.tolist()
-        codes = [float(label) if label in (0, 1) else 2.0 for label in labels]
+        labels, stored = values.categories.tolist(), labelled_codes(table, event)
+        codes = [float(label) if label in (0, 1) else stored.get(label, 2.0) for label in labels]
+        for label in (label for label in labels if stored.get(label) == 1):
+            table.account.add(f"The event in {name!r} is {label!r}, which the file codes as 1.")
         status = np.array([*codes, np.nan])[values.codes]
     else:
         status = table.numbers(values, name)
@@ -240,6 +247,7 @@ def refuse_losing_the_censored(
     """Refuse a sample, or a group, that has only `events` left once missing values are gone."""
     if table.lost is None or not (only_events := table.total(events.sum(axis=0) == 0) == 0).any():
         return
+    none = [*none, *(label for label, code in labelled_codes(table, event).items() if code == 0)]
     lost = Table(table.frame.iloc[table.lost.positions])
     values = event.evaluate(lost)
     codes, labels = find_levels(values if np.ndim(values) else np.full(len(lost), values))

@@ -13,7 +13,14 @@ from jaxph._columns.notes import with_notes
 from jaxph._columns.table import Table, as_times
 from jaxph._errors import DataError, check_level, listing
 from jaxph._formulas.functions import Categories
-from jaxph._formulas.outcomes import NO_EVENT, TIME_TOLERANCE, FollowUp, parse_outcome, read_status
+from jaxph._formulas.outcomes import (
+    NO_EVENT,
+    TIME_TOLERANCE,
+    FollowUp,
+    labelled_codes,
+    parse_outcome,
+    read_status,
+)
 from jaxph._formulas.terms import Terms, parse_terms, split_formula
 from jaxph._inference.sample import Rows, Weighting
 from jaxph._limits import check_limit
@@ -62,7 +69,8 @@ def _read(formula: str, data: Any, weighting: Weighting, censored: Any) -> Obser
             labels: list[Any] = [0, 1]
         else:
             labels = find_levels(events)[1] if np.ndim(events) else [events]
-        several = censored is not None or not set(labels) <= {0, 1}
+        binary = {0, 1, *labelled_codes(table, outcome.events[0])}
+        several = censored is not None or not set(labels) <= binary
         if several and censored is None and len(labels) == 2 and not set(labels) & set(NO_EVENT):
             read_status(table, outcome.events[0], "if both are causes, give censored=0")
     if several:

@@ -13,6 +13,7 @@ from jaxph._cli.app import app
 WRITE = "--output -o --format"
 DRAW = f"{WRITE} --report --plot"
 READ = "--where --hmd-exposures --encoding --decimal --dates --sheet --header --missing --text"
+READ += " --names"
 FIT = (
     f"data formula {READ} {DRAW} --plot-kind --table --save --by --weights --survey-weights "
     "--cluster --robust --level --max-steps --progress --no-progress --bootstrap "
