@@ -10,7 +10,14 @@ from jaxph._columns.frames import as_frame, group_codes
 from jaxph._columns.levels import Level, find_levels
 from jaxph._columns.table import Need, Table
 from jaxph._formulas.functions import Categories
-from jaxph._formulas.outcomes import NO_EVENT, FollowUp, Outcome, parse_outcome, read_status
+from jaxph._formulas.outcomes import (
+    NO_EVENT,
+    FollowUp,
+    Outcome,
+    labelled_codes,
+    parse_outcome,
+    read_status,
+)
 from jaxph._formulas.terms import Terms, parse_terms, split_formula
 from jaxph._inference.sample import Rows, Weighting
 
@@ -57,7 +64,8 @@ def read_observed(
             labels: list[Any] = [0, 1]
         else:
             labels = find_levels(events)[1] if np.ndim(events) else [events]
-        several = censored is not None or not set(labels) <= {0, 1}
+        binary = {0, 1, *labelled_codes(table, outcome.events[0])}
+        several = censored is not None or not set(labels) <= binary
         if several and censored is None and len(labels) == 2 and not set(labels) & set(NO_EVENT):
             read_status(table, outcome.events[0], "if both are causes, give censored=0")
     if several:

@@ -20,11 +20,11 @@ from jaxph._limits import check_limit
 from jaxph._models.cox.likelihood import Baseline, CodedPartial, MovingPartial, Partial, RiskRows
 from jaxph._models.cox.steps import Steps, locate
 from jaxph._observed.exposure import cell_totals
-from jaxph._solvers.shapes import padded_size
 from jaxph._records import as_batch, count_fits, take_rows
 from jaxph._solvers.maximize import Solver, maximize
 from jaxph._solvers.newton import Newton
 from jaxph._solvers.problem import Problem, Solution, Stop
+from jaxph._solvers.shapes import padded_size
 
 _SUBSAMPLE_ROWS, _FEWEST_TO_SUBSAMPLE = 2**15, 2**18
 # No data show a log hazard ratio this large, and the exponential overflows soon after.
