@@ -1,0 +1,1 @@
+"""Period life tables for many populations at once, in NumPy."""
