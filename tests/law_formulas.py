@@ -13,6 +13,9 @@ FAMILIES = {
     "hougaard": lambda L, rho2, theta, **_: (
         (1 - theta) / (theta * rho2) * mp.expm1(theta * mp.log1p(rho2 * L / (1 - theta)))
     ),
+    "probit": lambda L, **_: (
+        -(mp.log1p(-mp.ncdf(mp.log(L))) if L < 1 else mp.log(mp.ncdf(-mp.log(L))))
+    ),
 }
 _CURVES = {
     1: lambda t, k: mp.log(t),

@@ -2,6 +2,7 @@
 
 import abc
 import dataclasses
+import math
 from collections.abc import Mapping
 from types import MappingProxyType
 from typing import ClassVar
@@ -9,6 +10,7 @@ from typing import ClassVar
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jax.scipy.special import log_ndtr, ndtr, ndtri
 
 from jaxph.laws._parameters import Domain, Part, Scales, Values, positive, share, within
 from jaxph.laws._series import damped, exprel, log1p_ratio, log_grown, softplus
@@ -135,6 +137,39 @@ class Hougaard(Family):
         return log_grown(rate, gamma)
 
 
+class Kannisto(Gamma):
+    """The gamma family with rho2 tied to the Gompertz transform's k, so the hazard tends to 1."""
+
+    rho2: Array = within(Domain())
+    contains: ClassVar = {}
+
+
+class Probit(Family):
+    """-log(1 - Phi(log L)). Unlike the others, it falls to 0 faster than any power of L."""
+
+    def cumulative_hazard(self, log_l: Array) -> Array:
+        early = log_l < 0
+        dead = ndtr(jnp.where(early, log_l, 0.0))
+        late = log_ndtr(-jnp.where(early, 0.0, log_l), series_order=7)
+        return -jnp.where(early, jnp.log1p(-dead), late)
+
+    def inverse(self, cumulative_hazard: Array) -> Array:
+        early = cumulative_hazard < math.log(2)
+        tail = jnp.where(early, -jnp.expm1(-cumulative_hazard), jnp.exp(-cumulative_hazard))
+        return jnp.where(early, 1.0, -1.0) * ndtri(tail)
+
+    def log_slope(self, log_l: Array) -> Array:
+        """The log of the cumulative hazard's derivative by log L."""
+        return self.cumulative_hazard(log_l) - (log_l**2 + math.log(2 * math.pi)) / 2
+
+
 FAMILIES: Mapping[str, type[Family]] = MappingProxyType(
-    {"weibull": Weibull, "logit": Logit, "bajen": Bajen, "gamma": Gamma, "hougaard": Hougaard}
+    {
+        "weibull": Weibull,
+        "logit": Logit,
+        "bajen": Bajen,
+        "gamma": Gamma,
+        "hougaard": Hougaard,
+        "probit": Probit,
+    }
 )

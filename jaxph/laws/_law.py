@@ -11,7 +11,7 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from jaxph._arguments import common_shape, with_rank
-from jaxph.laws._families import Family
+from jaxph.laws._families import Family, Probit
 from jaxph.laws._parameters import domains
 from jaxph.laws._series import thresholds
 from jaxph.laws._terms import Infant, Makeham
@@ -107,13 +107,10 @@ class Law(eqx.Module):
         law, t, log_ratio = self._aligned(t, log_ratio)
         inner, limits = _inner(law, t), thresholds(t)
         log_l, growth = with_slope(law.transform.log_l, inner)
-        log_l = log_l + log_ratio
-        floored = jnp.where(log_l < limits.linear_below, limits.linear_below, log_l)
-        _, response = with_slope(law.family.cumulative_hazard, floored)
         tiny = jnp.finfo(growth.dtype).tiny
-        value = jnp.log(response) + (log_l - floored) + jnp.log(jnp.maximum(growth, tiny))
+        value = _log_slope(law.family, log_l + log_ratio) + jnp.log(jnp.maximum(growth, tiny))
         # Near 0, L is a power of t, and the hazard has a finite limit only if that power is 1.
-        excess = growth * inner - 1
+        excess = 1.0 if isinstance(law.family, Probit) else growth * inner - 1
         singular = (t <= 0) & (jnp.abs(excess) > limits.rounding)
         value = jnp.where(singular, jnp.where(excess > 0, -jnp.inf, jnp.inf), value)
         if self.infant is not None or self.makeham is not None:
@@ -149,6 +146,15 @@ class Law(eqx.Module):
             return with_rank(jnp.asarray(value, dtype=float), rank) if numeric else value
 
         return jax.tree.map(align, (self, t, log_ratio))
+
+
+def _log_slope(family: Family, log_l: Array) -> Array:
+    """The log of the cumulative hazard's derivative by log L, even where that underflows."""
+    if isinstance(family, Probit):
+        return family.log_slope(log_l)
+    floor = thresholds(log_l).linear_below
+    floored = jnp.where(log_l < floor, floor, log_l)
+    return jnp.log(with_slope(family.cumulative_hazard, floored)[1]) + (log_l - floored)
 
 
 def _log_plus(log_x: Array, y: Array) -> Array:

@@ -36,6 +36,9 @@ _SIGNED_RATE = Domain(
     (-12.0, 12.0),
     starts=(-1.0, 2.0),
 )
+RISING_RATE = dataclasses.replace(
+    _SIGNED_RATE, bounds=(1e-8, 12.0), limits=(0.0, math.inf), starts=(0.3, 2.0)
+)
 # Searched as k u at the last age, which stays finite as H grows.
 _RATE_IN_U = dataclasses.replace(
     RATE,

@@ -38,6 +38,7 @@ FAMILY_GRIDS = {
     "bajen": {"log_l": [*LOG_LS[:-1], 6.0]},
     "gamma": {"log_l": LOG_LS, "rho2": VARIANCES},
     "hougaard": {"log_l": LOG_LS, "rho2": VARIANCES, "theta": [0.0, 1e-9, 0.08, 0.99]},
+    "probit": {"log_l": [-30.0, *LOG_LS[1:]]},
 }
 # Optimising these programs would take far longer than running them.
 jit = partial(jax.jit, compiler_options={"xla_backend_optimization_level": 0})
@@ -196,6 +197,7 @@ def test_families_at_their_limits_are_the_simpler_ones(outer):
         ("gamma", {"rho2": 0.2}, "gompertz", {"alpha": -10, "k": 0.1}),
         ("gamma", {"rho2": 1e6}, 2, {"alpha": -5.0, "beta": 1, "H": 110}),
         ("hougaard", {"rho2": 341.0, "theta": 0.08}, 3, {"alpha": -13.3, "beta": 0.585, "k": 1.25}),
+        ("probit", {}, 1, {"alpha": -6.0, "beta": 1.5}),
         ("logit", {}, 9, {"Q": 3.0, "gamma": 0.1, "H": 110.0}),
     ],
 )

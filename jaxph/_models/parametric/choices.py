@@ -1,36 +1,80 @@
-"""The family, transform and parameter values that a user names, checked."""
+"""The law, family, transform and parameter values that a user names, checked."""
 
 import math
 from collections.abc import Mapping
 from numbers import Real
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import numpy as np
 
-from jaxph._errors import DataError, listing
+from jaxph._errors import DataError, check_choice, listing
 from jaxph._models.parametric.search.layout import Recipe
 from jaxph._solvers.settings import own_settings
 from jaxph.laws import FAMILIES, TRANSFORMS, Family, Transform
+from jaxph.laws._families import Kannisto
 from jaxph.laws._parameters import Domain, domains
+
+
+class NamedLaw(NamedTuple):
+    """What a law's usual name stands for, and how it is printed."""
+
+    title: str
+    family: str
+    transform: int | str
+    makeham: bool = False
+
+
+LAWS = {
+    "gompertz": NamedLaw("Gompertz", "weibull", "gompertz"),
+    "makeham": NamedLaw("Gompertz-Makeham", "weibull", "gompertz", makeham=True),
+    "kannisto": NamedLaw("Kannisto", "kannisto", "gompertz"),
+    "beard": NamedLaw("Beard", "gamma", "gompertz"),
+    "weibull": NamedLaw("Weibull", "weibull", 1),
+    "loglogistic": NamedLaw("loglogistic", "logit", 1),
+    "lognormal": NamedLaw("lognormal", "probit", 1),
+}
+# Kannisto's is no family apart from its transform, so `jaxph.laws` does not offer it.
+_FAMILIES: dict[str, type] = {**FAMILIES, "kannisto": Kannisto}
+
+
+def arguments_of(law: Any, family: Any, transform: Any, makeham: bool) -> dict[str, Any]:
+    """The other arguments that `law` stands for. Those given must be the defaults, or agree."""
+    check_choice("law", law, LAWS)
+    own = LAWS[law]
+    if family not in ("weibull", own.family) or transform not in (1, "1", own.transform):
+        raise DataError(
+            f"law={law!r} is the family {own.family!r} on transform {own.transform!r}. Give "
+            "either the law, or a family and a transform."
+        )
+    return {"family": own.family, "transform": own.transform, "makeham": makeham or own.makeham}
+
+
+def usual_name(recipe: Recipe, makeham: bool) -> NamedLaw | None:
+    """The named law that this is, but perhaps for a Makeham term."""
+    same = (law for law in LAWS.values() if recipe_of(law.family, law.transform) == recipe)
+    return [None, *(law for law in same if law.makeham <= makeham)][-1]
 
 
 def recipe_of(family: Any, transform: Any) -> Recipe:
     """The recipe for a name or a class of each."""
     if isinstance(transform, str) and transform.isdecimal():
         transform = int(transform)
-    family = _part("family", family, FAMILIES, Family)
-    return Recipe(family, _part("transform", transform, TRANSFORMS, Transform))
+    family = _part("family", family, _FAMILIES, Family)
+    transform = _part("transform", transform, TRANSFORMS, Transform)
+    if family is Kannisto and transform is not TRANSFORMS["gompertz"]:
+        raise DataError("Kannisto's law has the Gompertz transform only: give law='kannisto'.")
+    return Recipe(family, transform)
 
 
 def label(part: type) -> Any:
     """The name by which users know a family or a transform."""
-    known: dict[Any, Any] = {**FAMILIES, **TRANSFORMS}  # type: ignore[dict-item]
+    known: dict[Any, Any] = {**_FAMILIES, **TRANSFORMS}  # type: ignore[dict-item]
     return next((name for name, built_in in known.items() if built_in is part), part.__name__)
 
 
 def is_built_in(part: type) -> bool:
-    return part in (*FAMILIES.values(), *TRANSFORMS.values())
+    return part in (*_FAMILIES.values(), *TRANSFORMS.values())
 
 
 def _part(noun: str, given: Any, known: Mapping[Any, type], base: type) -> Any:
@@ -42,6 +86,10 @@ def _part(noun: str, given: Any, known: Mapping[Any, type], base: type) -> Any:
         return known[given]
     if noun == "family" and given == "gompertz":
         raise DataError("The Gompertz law is a transform of time: give transform='gompertz'.")
+    if isinstance(given, str) and given in LAWS:
+        raise DataError(
+            f"{given!r} is a law, not a {noun}: give law={given!r}, or list it in laws=."
+        )
     raise DataError(
         f"{noun} must be one of {listing(map(repr, known), 20)}, or a subclass of "
         f"jaxph.laws.{base.__name__} (the class itself), not {given!r}."

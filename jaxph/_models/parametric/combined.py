@@ -173,10 +173,10 @@ class CombinedCauses(Displayed):
 
     def _document(self) -> Document:
         rows = [
-            (cause, *form.labels, fit.statistics["events"], fit.status)
+            (cause, form.name, fit.statistics["events"], fit.status)
             for cause, form, fit in zip(self._causes, self._forms, self._fits, strict=True)
         ]
-        table = pd.DataFrame(rows, columns=["cause", "family", "transform", "events", "status"])
+        table = pd.DataFrame(rows, columns=["cause", "law", "events", "status"])
         title = f"Laws of {counted(len(rows), 'competing cause')}"
         return Document(title, tables={"Causes": table}, notes=self.notes)
 

@@ -348,10 +348,14 @@ class Estimator:
 
 def search_laws(laws: Sequence[Estimator], stack: Stack, effort: Effort) -> list[Found]:
     """The optimum of each of some laws that are `beside` each other."""
-    first, recipes = laws[0], [each.law.recipe for each in laws]
-    layout = first.law.layout_with(first.beside)
-    found = starts.search(layout, recipes, stack.series(first.criterion), first.fixed, effort)
-    return [found[recipe] for recipe in recipes]
+    first, found = laws[0], {}
+    # Named laws may differ in their Makeham term, and so in their layout.
+    places = [(each.law.layout_with(each.beside), each.law.recipe) for each in laws]
+    for layout in dict(places):
+        recipes = [recipe for own, recipe in places if own == layout]
+        series = stack.series(first.criterion)
+        found[layout] = starts.search(layout, recipes, series, first.fixed, effort)
+    return [found[layout][recipe] for layout, recipe in places]
 
 
 def q_of(squares: np.ndarray, df: np.ndarray) -> np.ndarray:

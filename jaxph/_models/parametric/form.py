@@ -50,11 +50,11 @@ def parametrization(model: Any, n_covariates: int = 0) -> Parametrization:
     return Parametrization(recipe, bool(model.infant), bool(model.makeham), n_covariates, survivors)
 
 
-def options_of(model: Any) -> str:
-    """What a title adds to the family and the transform."""
+def options_of(model: Any, named: choices.NamedLaw | None = None) -> str:
+    """What a title adds to the family and the transform, or to the law's name."""
     options = {
         ", infant term": model.infant,
-        ", Makeham term": model.makeham,
+        ", Makeham term": model.makeham and not (named and named.makeham),
         ", exposure by survival": model.within == "survivors",
         ", by minimum Q": model.criterion == "q",
     }
@@ -85,8 +85,10 @@ class LawForm(HazardForm[Traits, Spanned, Scaling], Profiles, Nests, Saves, Test
         scales, is_ratio = self.estimator.scales, [name not in own for name in names]
         self.terms = TermList(names, sources, scales, is_ratio, ratio_name, n_always_shown=len(own))
         family, transform = self.labels = tuple(map(choices.label, self.law.recipe))
-        self.title = f"{type(model).__name__}: {model.formula}, family {family}, "
-        self.title += f"transform {transform}{options_of(model)}"
+        named = choices.usual_name(self.law.recipe, self.law.makeham)
+        self.name = named.title if named else f"{family} {transform}"
+        law = f"{named.title} law" if named else f"family {family}, transform {transform}"
+        self.title = f"{type(model).__name__}: {model.formula}, {law}{options_of(model, named)}"
         self.default_bootstrap = "row" if criterion in ("records", "q") else "parametric"
 
     def coordinates(self, rows: ObservedRows, support: Spanned) -> LawCoordinates:
@@ -164,7 +166,7 @@ class LawForm(HazardForm[Traits, Spanned, Scaling], Profiles, Nests, Saves, Test
 
     def figure(self, fitted: Fitted, kind: str, new: Any) -> Figure:
         if kind == "mortality":
-            return mortality.figure({"": fitted})
+            return mortality.figure([("", fitted)])
         return super().figure(fitted, kind, new)
 
     def state(self, fitted: Fitted) -> dict[str, Any]:

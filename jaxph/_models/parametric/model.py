@@ -33,7 +33,10 @@ class Parametric(Model):
 
     Args:
         formula: `Surv`, `Counts` or `LifeTable` with one cause, and any covariates after `~`.
-        family: "weibull", "logit", "bajen", "gamma", "hougaard", or a subclass of `laws.Family`.
+        law: "gompertz", "makeham", "kannisto", "beard", "weibull", "loglogistic" or "lognormal",
+            in place of the next two.
+        family: "weibull", "logit", "bajen", "gamma", "hougaard", "probit", or a subclass of
+            `laws.Family`.
         transform: 1 to 9, "gompertz", or a subclass of `laws.Transform`.
         infant, makeham: Whether to add a falling hazard, and a constant one.
         criterion: "likelihood", or "q" to minimise the Q statistic.
@@ -45,13 +48,14 @@ class Parametric(Model):
 
     Example:
         >>> formula = "Counts(age, age + 1, deaths, person_years)"
-        >>> gompertz = jp.Parametric(formula, transform="gompertz").fit(denmark.query("age >= 60"))
+        >>> gompertz = jp.Parametric(formula, law="gompertz").fit(denmark.query("age >= 60"))
         >>> gompertz.life_expectancy(ages=60).estimate.round(1).item()
         19.7
     """
 
     formula: str
     _: KW_ONLY
+    law: str | None = None
     family: str | type[Family] = "weibull"
     transform: int | str | type[Transform] = 1
     infant: bool = False
@@ -67,6 +71,10 @@ class Parametric(Model):
         check_choice("within", self.within, ("even", "survivors"))
         for name in ("infant", "makeham"):
             check_choice(name, getattr(self, name), (False, True))
+        if self.law is not None:
+            named = choices.arguments_of(self.law, self.family, self.transform, self.makeham)
+            for name, value in named.items():
+                object.__setattr__(self, name, value)
         outcome, slots = hazard_formula(self.formula)[0], parametrization(self).slots
         if len(outcome.events) > 1:
             raise DataError(

@@ -1,6 +1,6 @@
 """The figure of observed and fitted mortality."""
 
-from collections.abc import Mapping
+from collections.abc import Sequence
 
 import numpy as np
 import pandas as pd
@@ -11,12 +11,14 @@ from jaxph._inference.fitted import Fitted
 from jaxph._models.parametric.stack import events_and_sizes
 
 
-def figure(fits: Mapping[str, Fitted]) -> Figure:
+def figure(fits: Sequence[tuple[str, Fitted]], title: str = "", summary: bool = False) -> Figure:
     """Some fits to tables, by name. A lone fit has a curve for each pattern of its covariates."""
-    from jaxph._report.plots.laws import mortality
+    from jaxph._report.plots.laws import misfit, mortality
 
-    rates = pd.concat([_rates(fit, name, apart=len(fits) == 1) for name, fit in fits.items()])
-    return lambda ax: mortality(rates, "age, at the middle of each interval", ax=ax)
+    rates = [_rates(fit, name, apart=len(fits) == 1) for name, fit in fits]
+    series = [part for each in rates for _, part in each.groupby("series", sort=False)]
+    draw = misfit if summary else mortality
+    return lambda ax: draw(series, "age, at the middle of each interval", title, ax)
 
 
 def _rates(fitted: Fitted, name: str, apart: bool) -> pd.DataFrame:

@@ -6,6 +6,7 @@ from jaxph._inference.abilities import Nesting
 from jaxph._inference.whiten import spans
 from jaxph._models.parametric.estimation import Estimator
 from jaxph._models.parametric.search.layout import Recipe
+from jaxph.laws._families import Gamma, Kannisto
 
 
 def nesting(larger: Estimator, smaller: Estimator, x: np.ndarray, inner_x: np.ndarray) -> Nesting:
@@ -36,6 +37,8 @@ def _route(outer: Recipe, inner: Recipe) -> dict[str, float] | None:
     """The values of the added parameters that turn `outer` into `inner`."""
     if outer == inner:
         return {}
+    if inner.family is Kannisto and outer == inner._replace(family=Gamma):
+        return {"rho2": np.nan}  # It is k, which is no fixed value and no limit.
     for simpler, at in outer.simpler():
         if (rest := _route(simpler, inner)) is not None:
             return {**rest, **at}

@@ -17,6 +17,7 @@ from jaxph._models.parametric.search.survivors import ages_within, rate_times_wi
 from jaxph._solvers.kernel import Kernel
 from jaxph._solvers.shapes import Tensor
 from jaxph.laws import Family, Infant, Law, Makeham
+from jaxph.laws._families import Kannisto
 from jaxph.laws._parameters import Domain
 from jaxph.likelihoods.counts import poisson_kernel
 from jaxph.likelihoods.laws import parametric
@@ -149,6 +150,8 @@ class Parametrization:
             is_factor = slot.domain.role == "factor"
             fields.setdefault(slot.part, {})[slot.field] = 1.0 if is_factor else values[i]
             log_ratio = values[i] if is_factor else log_ratio
+        if self.recipe.family is Kannisto:
+            fields[Kannisto]["rho2"] = fields[self.recipe.transform]["k"]
         parts = (self.recipe.family, self.recipe.transform, Infant, Makeham)
         built: list[Any] = [part(**fields[part]) if part in fields else None for part in parts]
         return Law(*built), log_ratio

@@ -2,6 +2,7 @@
 
 import law_formulas as paper
 import numpy as np
+import pandas as pd
 import pytest
 from law_formulas import TABLE
 from matplotlib.figure import Figure
@@ -63,10 +64,47 @@ def test_new_rows_and_causes_are_named(records, counts, ax):
     assert legend(ax) == ["age 60", "age 80"]
 
 
-def test_the_heat_map_shows_each_q(danish_laws, ax):
+def test_the_heat_map_shows_each_q_and_its_family(danish_laws, ax):
     danish_laws.plot("heatmap", ax)
-    shown = [float(text.get_text()) for text in ax.texts]
-    assert_allclose(shown, danish_laws.by_transform().to_numpy().ravel(), rtol=5e-3)
+    shown, families = zip(*(text.get_text().split() for text in ax.texts), strict=True)
+    assert_allclose(np.double(shown), danish_laws.by_transform().T.to_numpy().ravel(), rtol=5e-3)
+    best = danish_laws.table.groupby(["sex", "transform"])["family"].first()
+    assert list(families) == best.tolist()
+
+
+def areas(old_men, count):
+    """Series with rising mortality, and then one without deaths."""
+    rows = old_men.query("year == 1996")
+    scales = [*np.linspace(1, 2, count), 0]
+    data = pd.concat(rows.assign(area=i, deaths=rows["deaths"] * s) for i, s in enumerate(scales))
+    return jp.compare_laws(TABLE, data, families="weibull", transforms="gompertz", by="area")
+
+
+def test_each_of_many_series_has_a_panel_and_a_row(old_men, ax):
+    laws = areas(old_men, 13)
+    laws.plot("mortality", ax)
+    assert [panel.get_title() for panel in ax.child_axes] == [f"{i}\nGompertz" for i in range(13)]
+    assert "Not shown: 1 series" in ax.get_title()
+    cells = [text.get_text() for text in laws.plot(ax=Figure().subplots()).texts]
+    assert cells == ["0\nweibull"] * 13 + ["failed"]
+
+
+def test_very_many_series_are_all_in_a_summary(old_men, ax):
+    laws = areas(old_men, 25)
+    assert [text.get_text() for text in laws.plot("heatmap", ax).texts] == ["25"]
+    assert "in 26 series\nNot shown: 1 series" in ax.get_title()
+    ax, rows = laws.plot("mortality", Figure().subplots()), old_men.query("year == 1996")
+    fitted = paper.increments(paper.of_fit(laws.best(0)), range(70, 100), range(71, 101))
+    assert_allclose(ax.lines[0].get_ydata(), rows.eval("deaths / person_years") / fitted, 1e-5)
+    assert "How 25 series" in ax.get_title()
+    assert "The series in which each law is best" in str(laws) and "\n24 " in str(laws)
+
+
+def test_legends_keep_off_the_data(counts, least_q):
+    for draw in (counts.plot, least_q.q_test(199, seed=1).plot):
+        ax = draw(ax=Figure(layout="constrained").subplots())
+        ax.figure.draw_without_rendering()
+        assert ax.get_legend().get_window_extent().x0 >= ax.get_window_extent().x1
 
 
 def test_the_q_test_marks_its_statistic_and_bound(least_q, ax):
@@ -78,7 +116,7 @@ def test_the_q_test_marks_its_statistic_and_bound(least_q, ax):
 def test_labels_stay_text_in_a_report(old_men, ax, tmp_path):
     data = old_men.assign(sex="<b>$x^$")
     laws = jp.compare_laws(TABLE, data, families="weibull", transforms="gompertz", by="sex")
-    assert legend(laws.plot("mortality", ax))[0] == r"<b>\$x^\$: weibull gompertz"
+    assert legend(laws.plot("mortality", ax))[0] == r"<b>\$x^\$: Gompertz"
     laws.report(tmp_path / "laws.html")
     page = (tmp_path / "laws.html").read_text()
     assert "&lt;b&gt;" in page and "<b>$" not in page

@@ -16,6 +16,7 @@ from jax import Array, lax
 from jaxph._models.parametric.search.layout import HEIGHT, RISE, Layout, Recipe, shapes
 from jaxph._models.parametric.search.points import ANCHORS
 from jaxph.laws import Family, Transform
+from jaxph.laws._families import Kannisto
 from jaxph.laws._law import with_slope
 from jaxph.laws._parameters import Part, Scales, domains
 from jaxph.laws._transforms import level_of
@@ -82,6 +83,11 @@ def curve(
     # Without a slope, the place of the rise may hold anything.
     rise = jnp.exp(jnp.where(choice.has_slope, xs[RISE], 0.0))
     anchors = jnp.exp(xs[HEIGHT] - rise * np.array([1.0, 0.0]))
+    if Kannisto in layout.families:  # The coordinate of its rho2 is the transform's k.
+        tied = choice.family is None or choice.family == layout.families.index(Kannisto)
+        rho2 = layout.family_span.start
+        xs[rho2] = jnp.where(tied, transform_values[0], xs[rho2])
+        fixed[rho2] = jnp.where(tied, jnp.nan, fixed[rho2])
     coordinates, given = own(layout.family_span)
     branches = [partial(_anchor_stage, part) for part in layout.families]
     log_ls, family_values = _staged(branches, choice.family, (anchors, *coordinates), given)

@@ -16,7 +16,9 @@ from typing import Any, NamedTuple
 
 from jaxph._errors import DataError
 from jaxph.laws import Family, Infant, Makeham, Transform
+from jaxph.laws._families import Kannisto
 from jaxph.laws._parameters import Domain, Part, domains
+from jaxph.laws._transforms import RISING_RATE
 
 HEIGHT, RISE, SHAPE = 0, 1, 2
 
@@ -134,4 +136,7 @@ def _slots(layout: Layout, recipe: Recipe) -> dict[str, Slot]:
             role = domain.role
             position = next(places) if role == "shape" else RISE if role == "slope" else HEIGHT
             slots[name] = Slot(position, part, field, domain)
+    if recipe.family is Kannisto:  # Its k is also its variance, and so is positive.
+        slots["k"] = slots["k"]._replace(domain=RISING_RATE)
+        del slots["rho2"]
     return slots
