@@ -32,6 +32,7 @@ _HOMES = {
     "compare_laws": "_models.parametric.comparison",
     "empirical": "_observed.summaries",
     "enable_compilation_cache": "_solvers.cache",
+    "life_table": "_standardize.life_tables.table",
     "load": "_saved.load",
     "plot_trend": "_report.plots.trends",
     "rates": "_standardize.rates",
@@ -79,6 +80,7 @@ if TYPE_CHECKING:
     from jaxph._solvers.adam import Adam as Adam
     from jaxph._solvers.cache import enable_compilation_cache as enable_compilation_cache
     from jaxph._solvers.newton import Newton as Newton
+    from jaxph._standardize.life_tables.table import life_table as life_table
     from jaxph._standardize.model_based import standardize_model as standardize_model
     from jaxph._standardize.rates import rates as rates
     from jaxph._standardize.rates import standardize_direct as standardize_direct

@@ -6,7 +6,7 @@ from typing import Annotated
 
 import typer
 
-from jaxph._cli import model_commands, predict, rate_commands, source, terminal
+from jaxph._cli import life_tables, model_commands, predict, rate_commands, source, terminal
 from jaxph._cli.command import add_command
 from jaxph._errors import ConvergenceError, DataError
 from jaxph._version import __version__
@@ -48,6 +48,7 @@ def _options(version: Annotated[bool, _VERSION] = False) -> None:
 app.add_typer(model_commands.app, name="fit")
 app.add_typer(rate_commands.app, name="standardize")
 add_command(app, tables=["laws"], figures=["mortality", "heatmap"])(model_commands.laws)
+add_command(app, tables=life_tables.TABLES, figures=["life_expectancy"])(life_tables.life_table)
 add_command(app, figures=["rates"])(rate_commands.trend)
 add_command(app, figures=["predictions"])(predict.predict)
 add_command(app)(source.datasets)

@@ -23,6 +23,7 @@ Example:
 )
 
 _TABLES = ("estimates", "statistics", "bootstrap")
+_LAWS = "gompertz, makeham, kannisto, beard, weibull, loglogistic or lognormal"
 _CURVES = ("survival", "hazard", "incidence")
 _FIGURES = ("forest", "bootstrap")
 _PIECEWISE_TABLES = (*_TABLES, "baseline", "shifts")
@@ -90,11 +91,12 @@ def parametric(
     data: Data,
     formula: Formula,
     *,
+    law: Annotated[Text, model_option("NAME", f"{_LAWS}, in place of the next two.")] = None,
     family: Annotated[
-        str, model_option("NAME", "weibull, logit, bajen, gamma or hougaard.")
+        str, model_option("NAME", "weibull, logit, bajen, gamma, hougaard or probit.")
     ] = "weibull",
     transform: Annotated[str, model_option("NAME", "1 to 9, or gompertz.")] = "1",
-    law: Law,
+    options: Law,
     fixed: Annotated[Texts, model_option("TERM=VALUE", "Hold a term at a value.")] = None,
     start: Annotated[Texts, model_option("TERM=VALUE", "Also start from here.")] = None,
     test: QTest,
@@ -106,14 +108,14 @@ def parametric(
       jaxph fit parametric example:mgus "Surv(followup, death) ~ age + sex"
       jaxph fit parametric example:denmark \\
         "Counts(age, age + 1, deaths, person_years) ~ sex" \\
-        --where "age >= 40" --transform gompertz --makeham
+        --where "age >= 40" --law makeham
     """
     shape: dict[str, Any] = {"family": family, "transform": arguments.whole_or_word(transform)}
     values: dict[str, Any] = {
         "fixed": _values("--fixed", fixed),
         "start": _values("--start", start),
     }
-    build = partial(jaxph.Parametric, formula, **shape, **values, **vars(law))
+    build = partial(jaxph.Parametric, formula, law=law, **shape, **values, **vars(options))
     return fitting.run(data, build, q_test=test.arguments())
 
 
@@ -199,9 +201,10 @@ def laws(
     data: Data,
     formula: Formula,
     *,
+    laws: Annotated[Texts, model_option("NAMES", f"Of {_LAWS}, in place of the next two.")] = None,
     families: Annotated[
         Texts,
-        model_option("NAMES", "Of weibull, logit, bajen, gamma and hougaard; by default all."),
+        model_option("NAMES", "By default weibull, logit, bajen, gamma and hougaard."),
     ] = None,
     transforms: Annotated[
         Texts, model_option("NAMES", "Of 1 to 9 and gompertz; by default 1 to 9.")
@@ -232,6 +235,7 @@ def laws(
         comparison = jaxph.compare_laws(
             formula,
             frame,
+            laws=items(laws) or None,
             families=items(families) or None,
             transforms=[arguments.whole_or_word(name) for name in items(transforms)] or None,
             by=items(by),

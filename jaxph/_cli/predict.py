@@ -48,7 +48,7 @@ def predict(
     ever: Annotated[bool, switch("--ever", "Quantiles among those who ever have it.")] = False,
     life_table: Annotated[bool, switch("--life-table", "Give a life table.")] = False,
     life_expectancy: Annotated[
-        Text, option("AGES", "Give a law's mean remaining life at these ages.")
+        Text, option("AGES", "Give the mean remaining life at these ages.")
     ] = None,
     level: arguments.Level = 0.95,
     source: Source,

@@ -29,6 +29,7 @@ _QUOTED = r"""'(?:\\.|[^'\\])*'|"(?:\\.|[^"\\])*\""""
 _PIECE = re.compile(
     "|".join(map(re.escape, _PHRASES))
     + rf"|(?<!\w)(?:{_QUOTED})"
+    + rf"""|\bgroups? \((?:{_QUOTED}|[^()'"])*\)"""
     + rf"|\b[a-z]+(?:=(?:{_QUOTED}|\d+))? \((?P<flag>--[a-z]+(?: (?:{_QUOTED}|\d+))?)\)"
     + rf"|(?<![\w(])(?P<name>[a-z_]+)=(?!=)(?P<value>{_QUOTED}|-?\d+)?"
 )
@@ -37,7 +38,7 @@ _PIECE = re.compile(
 def in_flags(message: str, options: Collection[str]) -> str:
     """`message` with `period='year'` as `--period 'year'`, where that is among `options`.
 
-    Text in quotes is the user's, and stays as it is.
+    Text in quotes is the user's, as are the keys of groups, and stays as it is.
     """
 
     def reworded(piece: re.Match[str]) -> str:

@@ -26,6 +26,10 @@ def _unbounded(value: np.ndarray) -> np.ndarray:
 SURVIVING = Output("log", lambda cumulative: np.exp(-cumulative))
 FAILING = Output("log", lambda cumulative: -np.expm1(-cumulative))
 _PROBABILITY = Output("cloglog")
+_NO_LAST_HAZARD = (
+    "Some life expectancies are NaN: the open last interval has no events, or an interval on the "
+    "way had nobody of that stratum. Join intervals, or ask for a later age."
+)
 
 
 def _asked(values: Array, span: Span) -> Array:
@@ -50,6 +54,11 @@ def _wait(life: Lifetime, span: Span) -> Array:
 
 def _time_lived(life: Lifetime, span: Span) -> Array:
     return life.time_lived(span.end)
+
+
+def _time_left(life: Lifetime, span: Span) -> Array:
+    """It is unknown, rather than infinite, where the last step has no events."""
+    return jnp.where(life.hazards(span.end).sum() > 0, life.time_lived(span.end), jnp.nan)
 
 
 def _time_gained(life: Lifetime, span: Span) -> Array:
@@ -189,14 +198,21 @@ def life_table(subjects: Subjects, table: Table, times: Any, without: Any) -> Qu
 
 def life_expectancy(subjects: Subjects, table: Table, ages: Any, without: Any = None) -> Quantity:
     """The mean time left at `ages`, and the gain in it `without` some causes."""
-    if (clock := subjects.clock).breaks is not None:
-        raise DataError("A piecewise fit has no life expectancy. Use its life_table.")
+    if (clock := subjects.clock).limit < np.inf:
+        raise DataError(
+            f"Life expectancy needs the hazard for ever, and this fit ends at {clock.last:.10g}. "
+            "Give a piecewise model an infinite last break, or its table an open last age group. "
+            "The restricted_mean of life_table is the time lived up to the end."
+        )
     ages = clock.checked(as_times(clock.first if ages is None else ages, "ages"), "ages")
     if np.isinf(ages).any():
         raise DataError("ages must be finite.")
     row, age = cross(row=len(table), age=len(ages))
     span = Span(ages[age], np.inf, subjects.kept(), subjects.kept(without))
     labels = pd.DataFrame({"row": prediction_labels(table.index[row])["row"], "age": ages[age]})
+    if clock.breaks is not None:
+        found = subjects.quantity(_time_left, row, span, labels, {"estimate": Output()})
+        return replace(found, gap_note=_NO_LAST_HAZARD)
     if without is None:
         return subjects.quantity(_time_lived, row, span, labels, {"estimate": Output()})
     outputs = {"estimate": Output(), "gain": Output()}

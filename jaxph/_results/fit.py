@@ -216,7 +216,7 @@ class Fit(Front[Fitted], Displayed):
     def life_expectancy(
         self, new: Any = None, *, ages: Any = None, level: float = 0.95
     ) -> pd.DataFrame:
-        """A mortality law's mean remaining life.
+        """The mean remaining life, under a law or a piecewise fit with an open last interval.
 
         Args:
             new, level: The rows to predict for, and the intervals' coverage.

@@ -24,7 +24,7 @@ RATES = f"data {READ} {DRAW} --events --exposure --by --level --time"
 COMMANDS = {
     "fit piecewise": PIECEWISE,
     "fit competing": f"{PIECEWISE} --baseline --effects --censored",
-    "fit parametric": f"{FIT} {LAW} --family --transform --fixed --start --q-test --refit "
+    "fit parametric": f"{FIT} {LAW} --law --family --transform --fixed --start --q-test --refit "
     "--no-refit --resample --wild --no-wild",
     "fit poisson": f"{FIT} --exposure",
     "fit negative-binomial": f"{FIT} --exposure",
@@ -32,7 +32,8 @@ COMMANDS = {
     "fit logistic": f"{FIT} --trials",
     "fit least-squares": f"{FIT} --sd",
     "laws": f"data formula {READ} {DRAW} --plot-kind {LAW} --families --transforms --by --weights "
-    "--progress --no-progress",
+    "--laws --progress --no-progress",
+    "life-table": f"data formula {READ} {DRAW} --table --sex --close --level --age --time",
     "standardize rates": f"{RATES} --per --method --reference",
     "standardize direct": f"{RATES} --strata --standard --per --method --ages --reference",
     "standardize indirect": f"{RATES} --strata --standard --per --method --ages --totals",
@@ -52,6 +53,7 @@ COUNTERPARTS = {
     "fit logistic": [jp.Logistic],
     "fit least-squares": [jp.LeastSquares],
     "laws": [jp.compare_laws],
+    "life-table": [jp.life_table],
     "standardize rates": [jp.rates],
     "standardize direct": [jp.standardize_direct],
     "standardize indirect": [jp.standardize_indirect],
