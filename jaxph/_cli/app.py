@@ -6,7 +6,16 @@ from typing import Annotated
 
 import typer
 
-from jaxph._cli import cohort_commands, model_commands, predict, rate_commands, source, terminal
+from jaxph._cli import (
+    cohort_commands,
+    cox_commands,
+    life_tables,
+    model_commands,
+    predict,
+    rate_commands,
+    source,
+    terminal,
+)
 from jaxph._cli.command import add_command
 from jaxph._errors import ConvergenceError, DataError
 from jaxph._version import __version__
@@ -45,11 +54,16 @@ def _options(version: Annotated[bool, _VERSION] = False) -> None:
     """Options that come before any command."""
 
 
+add_command(model_commands.app, tables=cox_commands.TABLES, figures=cox_commands.FIGURES)(cox_commands.cox)
 app.add_typer(model_commands.app, name="fit")
 app.add_typer(rate_commands.app, name="standardize")
 add_command(app, tables=["laws"], figures=["mortality", "heatmap"])(model_commands.laws)
+add_command(app, tables=life_tables.TABLES, figures=["life_expectancy"])(life_tables.life_table)
 add_command(app, figures=["rates"])(rate_commands.trend)
 add_command(app, figures=["predictions"])(predict.predict)
+add_command(app, figures=["curves"])(cox_commands.adjust)
+add_command(app, figures=["curves"])(cox_commands.contrast)
+add_command(app)(cox_commands.logrank)
 add_command(app)(cohort_commands.split)
 add_command(app)(cohort_commands.tabulate)
 add_command(app, tables=["summary", "curves"], figures=["curves"])(cohort_commands.empirical)

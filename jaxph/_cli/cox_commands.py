@@ -15,6 +15,9 @@ from jaxph._errors import DataError
 if TYPE_CHECKING:
     import pandas as pd
 
+TABLES = ("estimates", "statistics", "bootstrap", "baseline", "proportionality")
+FIGURES = ("survival", "hazard", "incidence", "schoenfeld", "forest", "bootstrap")
+
 Saved = Annotated[str, argument("FIT", "A file written by --save.")]
 Strata = Annotated[Texts, model_option("COLUMNS", "Give each stratum its own baseline.")]
 Kind = Annotated[
