@@ -54,7 +54,9 @@ def _options(version: Annotated[bool, _VERSION] = False) -> None:
     """Options that come before any command."""
 
 
-add_command(model_commands.app, tables=cox_commands.TABLES, figures=cox_commands.FIGURES)(cox_commands.cox)
+add_command(model_commands.app, tables=cox_commands.TABLES, figures=cox_commands.FIGURES)(
+    cox_commands.cox
+)
 app.add_typer(model_commands.app, name="fit")
 app.add_typer(rate_commands.app, name="standardize")
 add_command(app, tables=["laws"], figures=["mortality", "heatmap"])(model_commands.laws)

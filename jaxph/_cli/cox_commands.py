@@ -99,7 +99,11 @@ def adjust(
     settings = _typed("--at", at, loaded.model, source)
     values = {name: column.unique().tolist() for name, column in settings.items()}
     over = source.read(data, model_columns(loaded.model))
-    asked = {"times": arguments.numbers("--times", times), "start": start, "state": state}
+    asked: dict[str, Any] = {
+        "times": arguments.numbers("--times", times),
+        "start": start,
+        "state": state,
+    }
     with terminal.status("Averaging"):
         table = loaded.standardized(
             kind, at=values, over=over, contrast=contrast, level=level, **asked
@@ -134,7 +138,11 @@ def contrast(
     other = _typed("--reference", reference, loaded.model, source)
     if not new or not reference or len(other) > 1:
         raise DataError("Give the rows with --new, and one value of each column in --reference.")
-    asked = {"times": arguments.numbers("--times", times), "start": start, "state": state}
+    asked: dict[str, Any] = {
+        "times": arguments.numbers("--times", times),
+        "start": start,
+        "state": state,
+    }
     with terminal.status("Comparing"):
         against = rows.assign(**other.iloc[0].to_dict())
         table = loaded.contrast(rows, against, kind, scale=scale, level=level, **asked)

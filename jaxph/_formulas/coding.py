@@ -45,7 +45,8 @@ def coded_matrix(
         with np.errstate(all="ignore"):
             return math.prod(values[i][j] for i, j in numbers) * 1.0 if numbers else None
 
-    numeric, placed, alike = [np.ones(n_rows)], [], {}
+    numeric, placed = [np.ones(n_rows)], []
+    alike: dict[Any, list[_Part]] = {}
     for block, first in zip(blocks, itertools.accumulate(widths, initial=0), strict=False):
         for part in _parts(block, first, factors, values):
             if part.cell is None and not part.numbers:

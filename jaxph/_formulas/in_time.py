@@ -8,6 +8,7 @@ import ast
 from collections.abc import Callable
 from dataclasses import dataclass, field
 from functools import partial, reduce
+from itertools import pairwise
 from typing import Any
 
 import numpy as np
@@ -23,13 +24,28 @@ from jaxph._formulas.functions import ELEMENTWISE, STATEFUL
 # The name of an operation, then its arguments. It can be hashed, so a kernel may hold it.
 Tree = tuple[Any, ...]
 
-_OPERATIONS = {
-    **{ast.Add: "add", ast.Sub: "subtract", ast.Mult: "multiply", ast.Div: "divide"},
-    **{ast.Pow: "power", ast.FloorDiv: "floor_divide", ast.Mod: "mod", ast.UAdd: "positive"},
-    **{ast.BitAnd: "logical_and", ast.And: "logical_and", ast.USub: "negative"},
-    **{ast.BitOr: "logical_or", ast.Or: "logical_or", ast.Not: "logical_not"},
-    **{ast.Invert: "logical_not", ast.Eq: "equal", ast.NotEq: "not_equal", ast.Lt: "less"},
-    **{ast.LtE: "less_equal", ast.Gt: "greater", ast.GtE: "greater_equal"},
+_OPERATIONS: dict[type[ast.AST], str] = {
+    ast.Add: "add",
+    ast.Sub: "subtract",
+    ast.Mult: "multiply",
+    ast.Div: "divide",
+    ast.Pow: "power",
+    ast.FloorDiv: "floor_divide",
+    ast.Mod: "mod",
+    ast.UAdd: "positive",
+    ast.USub: "negative",
+    ast.BitAnd: "logical_and",
+    ast.And: "logical_and",
+    ast.BitOr: "logical_or",
+    ast.Or: "logical_or",
+    ast.Not: "logical_not",
+    ast.Invert: "logical_not",
+    ast.Eq: "equal",
+    ast.NotEq: "not_equal",
+    ast.Lt: "less",
+    ast.LtE: "less_equal",
+    ast.Gt: "greater",
+    ast.GtE: "greater_equal",
 }
 # The share of a spline's range by which rounding may carry a value past its end.
 _ROUNDING = 1e-9
@@ -163,9 +179,9 @@ def _pieces(basis: Callable[[np.ndarray], Any], knots: np.ndarray, name: str) ->
 
     width, span = matrix(knots[:1]).shape[1], np.ptp(knots)
     bounds = np.concatenate([[knots[0] - span], knots, [knots[-1] + span]])
-    degree = {"cr": 3, "cc": 3}.get(name, width)
+    degree = 3 if name in ("cr", "cc") else width
     nodes, series = chebyshev.chebpts1(degree + 1), []
-    for low, high in zip(bounds, bounds[1:], strict=False):
+    for low, high in pairwise(bounds):
         try:
             values = matrix(low + (nodes + 1) / 2 * (high - low))
         except ValueError:  # A B-spline has no value outside its range.

@@ -13,7 +13,7 @@ from jaxph._formulas.design import Design
 from jaxph._formulas.expressions import Expression, called, calls
 from jaxph._formulas.factors import Factor, learn_factor
 from jaxph._formulas.functions import STATEFUL
-from jaxph._formulas.in_time import Movement, Translation
+from jaxph._formulas.in_time import Movement, Translation, Tree
 from jaxph._formulas.terms import Terms
 
 # More rows than this tell no more about the levels of a factor in time.
@@ -52,7 +52,8 @@ class MovingDesign:
 
     @cached_property
     def _translated(self) -> tuple[Movement, Translation]:
-        design, translation, parts = self.design, Translation(), {}
+        design, translation = self.design, Translation()
+        parts: dict[int, list[Tree]] = {}
         for position, column in enumerate(design.parts):
             for i, reduced, j in column:
                 if (expression := design.terms.factors[i]).reads_time:

@@ -80,7 +80,7 @@ class _Mean:
         @jax.checkpoint
         def total(chunk: _Population) -> Array:
             own = terms[subsets[chunk.subset]]
-            return chunk.shares @ jax.vmap(lambda t: self.curve(own, t, span, inner))(chunk.traits)
+            return jax.vmap(lambda t: self.curve(own, t, span, inner))(chunk.traits) @ chunk.shares
 
         means = [lax.map(total, population).sum() for population in populations]
         if self.curve.scale in ("loglog", "cloglog", "logit"):  # Rounding must not pass 1.
@@ -180,8 +180,8 @@ def _chunks(
     subjects: Subjects, rows: np.ndarray, shares: np.ndarray, subset: np.ndarray, n_terms: int
 ) -> _Population:
     counts = np.bincount(subset)
-    size = min(max(_NUMBERS_AT_ONCE // n_terms, 64), 2 * len(rows) // np.count_nonzero(counts))
-    size = 1 << (int(size).bit_length() - 1)
+    size = min(max(_NUMBERS_AT_ONCE // n_terms, 64), 2 * len(rows) // int(np.count_nonzero(counts)))
+    size = 1 << (size.bit_length() - 1)
     order, n_chunks = np.argsort(subset, kind="stable"), -(-counts // size)
     owner = np.repeat(np.arange(len(counts)), n_chunks)
     turn = np.arange(len(owner)) - np.repeat(np.cumsum(n_chunks) - n_chunks, n_chunks)
@@ -219,7 +219,7 @@ def _population(fitted: Fitted, over: Any, columns: list[str]) -> tuple[pd.DataF
         table = new_table(None if over is None else as_frame(over))
         frame, weight = table.frame, np.ones(len(table))
         name = fitted.weighting.weights or fitted.weighting.survey_weights
-        if name in frame.columns:
+        if name is not None and name in frame.columns:
             weight = table.amounts(table[name], name)
         if not weight.any():
             raise DataError("The rows of over= all have a weight of 0.")

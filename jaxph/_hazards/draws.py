@@ -86,7 +86,7 @@ def record_draws(rows: Rows[FollowUp, Any], subjects: Subjects, terms: np.ndarra
             raise DataError("The last hazard is 0, so some records never end. Give each an exit.")
         weight = batch.weight
         if inner.any():
-            ended, reached = events.any(axis=1)[:, order], np.empty(end.shape, dtype=bool)
+            ended, reached = np.any(events[..., order], axis=1), np.empty(end.shape, dtype=bool)
             before = np.cumsum(ended, axis=1) - ended
             reached[:, order] = before == before[:, first]
             weight, events = weight * reached, events & reached[:, None]

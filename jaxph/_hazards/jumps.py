@@ -20,7 +20,7 @@ class Jumps:
 
     baseline: Array
     times: Array
-    log_risk: Callable[[Array], Array]  # at some times, or one number for all
+    log_risk: Callable[[Tensor], Array]  # at some times, or one number for all
     windows: Tensor
     first: Tensor
     last: Array

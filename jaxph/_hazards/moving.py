@@ -1,7 +1,7 @@
 """Sums over rows and times, for a design that moves with time. One tile is in memory at once."""
 
 from collections.abc import Iterator
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
@@ -57,10 +57,10 @@ class Tile(NamedTuple):
 
     @classmethod
     def of(
-        cls, movement: Movement, x: Tensor, rows: Moving, mixing: Tensor, times: Tensor, here: Array
+        cls, movement: Movement, x: Any, rows: Moving, mixing: Tensor, times: Tensor, here: Array
     ) -> "Tile":
         """Where a row is not `here` (time, row), its terms may have no value, and are not used."""
-        places = np.eye(len(x))[list(movement.positions)]
+        x, places = jnp.asarray(x), np.eye(len(x))[list(movement.positions)]
         # The barrier stops XLA from computing a function of time alone again for every row.
         values = lax.optimization_barrier(movement.values(jnp, rows.inputs, times[:, None]))
         change = jnp.where(here, rows.scale[:, None] * values - rows.held[:, None], 0.0)

@@ -67,7 +67,7 @@ class Units:
             cluster = self._kept(cluster)
             if cluster.max() > 4 * len(cluster):  # Then counting would cost more than sorting.
                 cluster = np.unique(cluster, return_inverse=True)[1]
-            self._cluster, self.count = cluster, np.count_nonzero(np.bincount(cluster))
+            self._cluster, self.count = cluster, int(np.count_nonzero(np.bincount(cluster)))
         # A frequency repeats an independent row; a survey weight scales one.
         self._factor = np.sqrt(weight)
         if is_survey or cluster is not None:

@@ -211,8 +211,11 @@ def _count_table(parameters: bytes) -> CountTable | None:
     padded = aligned_zeros((max(1 << (len(cumulative) - 1).bit_length(), 2**16),))
     padded[: len(cumulative)] = cumulative
     padding = 0, padded_size(len(mean), tight=True) - len(mean)
+    first, last, lowest = (np.pad(v, padding) for v in (first, first + widths - 1, lowest))
     return CountTable(
         padded,
-        *(np.pad(values, padding) for values in (first, first + widths - 1, lowest)),
+        first,
+        last,
+        lowest,
         np.int32(int(widths.max() - 1).bit_length()),
     )

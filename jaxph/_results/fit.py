@@ -223,7 +223,8 @@ class Fit(Front[Fitted], Displayed):
             A long frame: `row, time, cause, estimate, std_error, lower, upper`.
 
         Example:
-            >>> fit.contrast({"age": [80]}, {"age": [70]}, "hazard", times=9).estimate.round(2).item()
+            >>> ratio = fit.contrast({"age": [80]}, {"age": [70]}, "hazard", times=12)
+            >>> ratio.estimate.round(2).item()
             1.76
         """
         request = Request(kind, times, start, without, state, frailty)

@@ -100,10 +100,11 @@ def map_fits(
                 which = np.minimum(np.arange(first, first + lanes), n_fits - 1)
             block = [v if whole else v[which] for v, whole in zip(given, shared, strict=True)]
             with FirstCall((function, static, lanes, shapes)):
-                result = program(function, static, settings, layout.unflatten(block))
+                result = program(function, static, settings, jax.tree.unflatten(layout, block))
             found, result_layout = jax.tree.flatten(result)
             parts.append(list(map(np.asarray, found)))
-    return result_layout.unflatten(np.concatenate(p)[:n_fits] for p in zip(*parts, strict=True))
+    joined = [np.concatenate(part)[:n_fits] for part in zip(*parts, strict=True)]
+    return jax.tree.unflatten(result_layout, joined)
 
 
 def _over_fits(

@@ -51,8 +51,9 @@ class Baseline(NamedTuple):
     def of(cls, sets: RiskSets, rows: CoxRows, n_strata: int) -> "Baseline":
         real, last = sets.events > 0, np.full(n_strata, -np.inf)
         np.maximum.at(last, rows.covariates.stratum, rows.outcome.end)
-        by_step = (values[real] for values in (sets.steps.time, sets.steps.stratum, *sets.jumps()))
-        return cls(*by_step, sets.centre, np.array(rows.outcome.start.min()), last)
+        by_step = (sets.steps.time, sets.steps.stratum, *sets.jumps())
+        others = sets.centre, np.array(rows.outcome.start.min()), last
+        return cls._make([*(values[real] for values in by_step), *others])
 
     def check(self, n_coefficients: int, n_strata: int) -> None:
         """Refuse a loaded baseline whose parts disagree."""
@@ -118,7 +119,7 @@ class Completed(NamedTuple):
 
 
 class _Subject(NamedTuple):
-    x: Tensor
+    x: Any  # (row, column), which may be made on demand
     moving: Moving | None
 
 
@@ -141,7 +142,7 @@ class _Lifetime:
         coefficients = jnp.append(0.0, terms[count : count + width])
         x = subject.x - jnp.append(0.0, frame.centre)
 
-        def log_risk(at: Array) -> Array:
+        def log_risk(at: Tensor) -> Array:
             if self.movement is None or subject.moving is None:
                 return coefficients @ x
             return log_risks(self.movement, coefficients[None], x, subject.moving, at)[0]

@@ -124,7 +124,9 @@ class CoxForm(
 
     def subjects(self, covariates: Traits, estimates: Estimates) -> Subjects:
         moving = self.estimator.moving
-        return subjects_of(estimates.support.baseline, covariates, moving and moving.movement)
+        return subjects_of(
+            estimates.support.baseline, covariates, moving.movement if moving else None
+        )
 
     def curve_groups(self, fitted: Fitted) -> dict[str, np.ndarray]:
         if not self.strata.columns:

@@ -1,4 +1,4 @@
-"""The partial likelihood for the solver. A pass costs the rows plus the steps, not their product."""
+"""The partial likelihood for the solver. A pass costs the rows plus the steps."""
 
 import math
 from dataclasses import dataclass
@@ -67,7 +67,7 @@ class Partial(Kernel[RiskRows, Baseline]):
 
     def quadratic(self, theta: Array, shared: Baseline, sweep: Sweep) -> Quadratic:
         (events, counts, moments), mapping, count = shared.sums, shared.map, len(shared.joined)
-        coefficients, spared = mapping @ theta, None
+        coefficients, spared = jnp.matmul(mapping, theta), None
         totals = self._moments(coefficients, shared, sweep)
         sums, hazard, at_risk = _walk(totals, shared)
         if shared.tied is not None:
@@ -125,7 +125,7 @@ class Partial(Kernel[RiskRows, Baseline]):
     def _risks(self, coefficients: Array, rows: RiskRows) -> Array:
         return weighted(jnp.exp(coefficients @ rows.x), rows.weight * (rows.exit > 0))
 
-    def _sum(self, values: Array, rows: RiskRows) -> Array:
+    def _sum(self, values: Tensor, rows: RiskRows) -> Array:
         return rows.x @ values
 
 
@@ -160,7 +160,7 @@ class CodedPartial(Partial):
         risks = jnp.exp(self.layout.combine(coefficients, rows.x))
         return weighted(risks, rows.weight * (rows.exit > 0))
 
-    def _sum(self, values: Array, rows: RiskRows) -> Array:
+    def _sum(self, values: Tensor, rows: RiskRows) -> Array:
         cross, ones = Cross(Layout(1), self.layout), jnp.ones((1, len(values)))
         totals = cross.add(cross.zeros(jnp), ones, Codes(values[None]), rows.x)
         return cross.products(totals, jnp)[0, 0]
@@ -212,7 +212,7 @@ class MovingPartial(Partial):
     def _tile(
         self, coefficients: Array, rows: RiskRows, shared: Any, steps: Array
     ) -> tuple[Tile, Array]:
-        assert rows.moving is not None
+        assert rows.moving is not None and rows.entry is not None
         here = (steps[:, None] > rows.entry) & (steps[:, None] <= rows.exit) & (rows.weight > 0)
         tile = Tile.of(self.movement, rows.x, rows.moving, shared.mixing, shared.time[steps], here)
         return tile, jnp.where(

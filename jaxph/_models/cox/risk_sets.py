@@ -56,7 +56,9 @@ class RiskSets:
     @cached_property
     def at_risk(self) -> np.ndarray:
         """The sums (step, column) of weight x risk x design."""
-        found = sum(self._moments(s, self._weight[s.row] * s.risk, s.step) for s in self._spells())
+        found: Any = sum(
+            self._moments(s, self._weight[s.row] * s.risk, s.step) for s in self._spells()
+        )
         if self._estimator.moving is not None:
             return found
         if self.steps.entry is not None:

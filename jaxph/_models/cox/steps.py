@@ -35,7 +35,7 @@ def locate(start: np.ndarray | None, end: np.ndarray, event: np.ndarray, stratum
     count, n_rows = max(len(end), len(event), len(stratum)), end.shape[1]
     moments = [end] if start is None else [end, start]
 
-    def each(*parts: np.ndarray) -> np.ndarray:
+    def each(*parts: np.ndarray | np.bool) -> np.ndarray:
         whole = [np.broadcast_to(part, (count, n_rows)) for part in parts]
         return whole[0] if len(whole) == 1 else np.hstack(whole)
 

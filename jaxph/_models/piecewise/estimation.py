@@ -191,7 +191,7 @@ class Estimator:
             expected = risk * cells.cumulative_baseline(hazard, self.structure.timeline, located)
             if self._moving is None:
                 return expected
-            np.add.at(found[fits], (..., row), expected)
+            np.add.at(found[fits].T, row, expected.T)
         return found
 
     def _parts(

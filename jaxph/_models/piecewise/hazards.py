@@ -34,7 +34,7 @@ _NO_VALUE = (
 
 
 class _Traits(NamedTuple):
-    x: Tensor
+    x: Any  # (row, column), which may be made on demand
     fixed_shift: Tensor
     moved_by: Tensor  # marks the estimated shifts that apply
     moving: Moving | None

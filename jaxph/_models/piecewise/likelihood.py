@@ -120,8 +120,8 @@ class Eliminating(Kernel[CellRows, Baselines]):
     def _risks(self, theta: Array, rows: CellRows, shared: Baselines) -> Array:
         return weighted(jnp.exp(self.predictors(theta, rows, shared)), rows.weight)
 
-    def _sums(self, values: Array, rows: CellRows) -> Array:
-        return values @ rows.x.T
+    def _sums(self, values: Tensor, rows: CellRows) -> Array:
+        return jnp.matmul(values, rows.x.T)
 
     def _count(self, totals: Array, cell: Tensor, events: Tensor) -> Array:
         return _add_at(totals, cell, events.T)
@@ -197,7 +197,7 @@ class Coded(Eliminating):
     def predictors(self, theta: Array, rows: CellRows, shared: Baselines) -> Array:
         return self.layout.combine(shared.map @ theta, rows.x) + shared.offset[:, None]
 
-    def _sums(self, values: Array, rows: CellRows) -> Array:
+    def _sums(self, values: Tensor, rows: CellRows) -> Array:
         cross = Cross(Layout(len(values)), self.layout)
         totals = cross.add(cross.zeros(jnp), jnp.ones((1, values.shape[1])), Codes(values), rows.x)
         return cross.products(totals, jnp)[0]

@@ -264,7 +264,7 @@ def _passage(own: Timeline, n_rows: int, records: FollowUp | None) -> Passage:
         return Passage(own.middles, 0 * last, last, last >= 0)
     last = own.ending(records.end)
     first = np.minimum(own.starting(records.start), last)
-    return Passage(own.middles, first, last, records.events.any(axis=0))
+    return Passage(own.middles, first, last, records.events.sum(axis=0) > 0)
 
 
 def _checked_estimator(structure: Structure, table: Table, rows: PiecewiseRows) -> Estimator:

@@ -80,5 +80,7 @@ class InTime(Eliminating):
             times += sign * jnp.where(step < own, shared.widths[:, None], (step == own) * time)
         here = (times > 0) & (rows.weight > 0)
         tile = Tile.of(self.movement, rows.x, rows.moving, shared.mixing, shared.times, here)
-        risks = jnp.exp(tile.predictors(shared.map @ theta) + shared.offset[:, None, None])
+        risks = jnp.exp(
+            tile.predictors(jnp.matmul(shared.map, theta)) + shared.offset[:, None, None]
+        )
         return tile, jnp.where(here, risks * times, 0.0)

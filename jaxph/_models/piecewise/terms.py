@@ -294,7 +294,7 @@ class Structure:
             placed, own = part.covariates, one_fit(part.covariates.moving)
             assert own is not None
             moved = self.moving.at(own, self.timeline.middles[step])
-            placed.x[0, list(self.moving.movement.positions)] = moved
+            np.asarray(placed.x)[0, list(self.moving.movement.positions)] = moved
             spans = np.maximum(start[row], edges[step]), np.where(ends, end[row], edges[step + 1])
             outcome = FollowUp(*as_batch(spans), part.outcome.events * ends)
             yield row, part._replace(outcome=outcome)

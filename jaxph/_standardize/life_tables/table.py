@@ -140,7 +140,7 @@ def _read(
     if all(factor.column for factor in terms.factors):
         population, keys = _populations(table, terms.columns)
     else:
-        observed = Observed(table, Rows(deaths, None, spans, None), None, terms, is_table=True)
+        observed = Observed(table, Rows(deaths, None, spans, None), None, 0, outcome, terms)
         population, keys = observed.groups()
     if len(keys) == 1:
         table.refuse(
