@@ -7,13 +7,13 @@ from typing import Any
 
 import pandas as pd
 
-from jaxph._cli.result import Result, draw_rows
+from jaxph._cli.result import Result
 from jaxph._columns.frames import beside_keys
 from jaxph._errors import ConvergenceError, DataError, counted
 from jaxph._inference.abilities import HasBaseline
 from jaxph._report.document import Document
 from jaxph._report.progress import ProgressBar
-from jaxph._results import printing
+from jaxph._results import group_printing, printing
 from jaxph._results.fit import Fit
 from jaxph._results.fits import Fits
 from jaxph._results.front import contents, document_of
@@ -46,7 +46,7 @@ def of_bootstrap(fit: Fit, *, level: float, method: str, **options: Any) -> Resu
     bootstrap = fit.bootstrap(**options)
     document = contents(bootstrap).document(level, method)
     document = replace(document, facts=[f"Bootstrap: {fact}" for fact in document.facts])
-    result = Result(document, {"bootstrap": next(iter(document.tables.values()))})
+    result = Result(document, {"bootstrap": bootstrap.summary(level, method=method).reset_index()})
     return result.with_figure("bootstrap", "Bootstrap", partial(bootstrap.plot, None))
 
 
@@ -60,15 +60,23 @@ def of_q_test(fit: Fit, **options: Any) -> Result:
     return Result(document, {"q_test": table}).with_figure("q_test", "Q test", test.plot)
 
 
-def of_groups(fits: Fits, level: float, analyses: list[Analysis], progress: bool | None) -> Result:
-    """The fits of groups, with each of `analyses` for every group that was fitted."""
-    document = contents(fits).document(level)
-    statistics, estimates = fits.statistics, next(iter(document.tables.values()))
-    if (statistics["status"] == "failed").all():
-        raise ConvergenceError(f"No group could be fitted. {statistics['reason'].iloc[0]}")
+def of_groups(
+    fits: Fits,
+    level: float,
+    analyses: list[Analysis],
+    progress: bool | None,
+    term: str | None = None,
+    along: str | None = None,
+) -> Result:
+    """The fits of groups, with each of `analyses` for every group that was fitted.
+
+    The first figure is of `term`.
+    """
+    (held := contents(fits)).refuse_all_failed()
+    document, statistics = group_printing.document(held, level), fits.statistics
     document = replace(document, notes=document.notes + _notes_by_group(fits, statistics))
-    result = Result(document, {"estimates": estimates, "statistics": statistics})
-    result = _with_forest(result, fits, estimates)
+    figures = group_printing.figures(held, level, term, along)
+    result = Result(document, {"estimates": fits.summary(level), "statistics": statistics}, figures)
     if isinstance(contents(fits).form, HasBaseline) and contents(fits).estimates.roles.fixed.any():
         analyses = [partial(_shifts, level=level), *analyses]
     for analysis in analyses:
@@ -112,23 +120,14 @@ def _for_each(fits: Fits, statistics: pd.DataFrame, analysis: Analysis, bar: Pro
         raise failures[0]
     first = next(iter(results.values()))
     [name], [heading] = first.tables, first.document.tables
-    table = pd.concat({group: result.tables[name] for group, result in results.items()})
-    keys = contents(fits).groups.keys.take(table.index.get_level_values(0))
-    table = beside_keys(keys, {column: values.array for column, values in table.items()})
-    return Result(Document("", first.document.facts, {heading: table}, notes=notes), {name: table})
 
+    def stacked(tables: dict[int, pd.DataFrame]) -> pd.DataFrame:
+        table = pd.concat(tables)
+        keys = contents(fits).groups.keys.take(table.index.get_level_values(0))
+        return beside_keys(keys, {column: values.array for column, values in table.items()})
 
-def _with_forest(result: Result, fits: Fits, estimates: pd.DataFrame) -> Result:
-    """The groups side by side, term by term."""
-    form, keys = contents(fits).form, list(estimates.columns[: contents(fits).groups.keys.shape[1]])
-    ratios = [term for term, has in zip(form.terms.names, form.terms.is_ratio, strict=True) if has]
-    terms = ratios or [term for term in form.terms.names if term != "Intercept"] or form.terms.names
-    places = estimates["term"].map({term: place for place, term in enumerate(terms)})
-    rows = estimates.loc[places.dropna().sort_values(kind="stable").index]
-    if ratios:
-        rows = rows.assign(
-            estimate=rows["ratio"], lower=rows["ratio_lower"], upper=rows["ratio_upper"]
-        )
-    label = form.terms.ratio_name if ratios else "estimate"
-    draw = partial(draw_rows, rows, ["term", *keys], label, bool(ratios))
-    return result.with_figure("forest", "The groups compared", draw)
+    table = stacked({group: result.tables[name] for group, result in results.items()})
+    shown = stacked(
+        {group: next(iter(own.document.tables.values())) for group, own in results.items()}
+    )
+    return Result(Document("", first.document.facts, {heading: shown}, notes=notes), {name: table})

@@ -4,7 +4,6 @@ from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field, replace
 from typing import TYPE_CHECKING, Any, Self
 
-from jaxph._limits import check_limit
 from jaxph._report.document import Document
 
 if TYPE_CHECKING:
@@ -14,8 +13,7 @@ if TYPE_CHECKING:
 # A heading, and a function that draws on the axes that it is given.
 Figure = tuple[str, Callable[[Any], Any]]
 
-
-_MOST_CURVES = 100
+_MOST_MARKS = 300
 
 
 @dataclass(frozen=True)
@@ -59,31 +57,39 @@ class Result:
         return replace(self, document=document, tables=tables, figures=figures)
 
 
-def _labels(table: "pd.DataFrame", keys: list[str]) -> list[str]:
-    """Each row's values of `keys`, as one label."""
-    rows = table[keys].itertuples(index=False) if keys else [()] * len(table)
-    return [", ".join(map(str, row)) for row in rows]
-
-
 def draw_rows(table: "pd.DataFrame", keys: list[str], label: str, ratios: bool, ax: Any) -> None:
     """A forest plot of `estimate`, `lower` and `upper`, with the rows named by `keys`."""
-    from jaxph._report.plots.canvas import plain
-    from jaxph._report.plots.estimates import forest
+    from jaxph._report.plots.trends import side_by_side
 
-    rows = table[["estimate", "lower", "upper"]].assign(term=_labels(table, keys))
     # A limit of 0 has no place on the log scale of ratios.
-    ratios = ratios and not (rows["lower"] <= 0).any()
-    forest(rows, plain(label), ratios, ax)
-    if not ratios:
-        ax.ticklabel_format(axis="x", scilimits=(-2, 6))
+    ratios = ratios and not (table["lower"] <= 0).any()
+    side_by_side(table, keys, _worded(label), ratios, ax)
+
+
+def draw_along(
+    table: "pd.DataFrame", keys: list[str], label: str, along: str | None, ax: Any
+) -> None:
+    """The same as lines `along` one of the keys or, for None, along any that is a time."""
+    from jaxph._report.plots.trends import across_groups
+
+    across_groups(table, keys, _worded(label), False, along, ax)
 
 
 def draw_curves(table: "pd.DataFrame", keys: list[str], label: str, ax: Any) -> None:
     """A curve along `time`, with its band, for each value of `keys`."""
+    from jaxph._report.labels import named, row_names
+    from jaxph._report.order import in_age_order
     from jaxph._report.plots.curves import curves
 
-    rows = table[["time", "estimate", "lower", "upper"]].assign(series=_labels(table, keys))
-    check_limit(rows["series"].nunique(), _MOST_CURVES, "Curves in a figure", "Give fewer rows.")
-    curves(rows.sort_values("time", kind="stable"), None, "time", label, ax=ax)
-    for line in ax.lines:  # Only the marked points were computed.
-        line.set(marker="o", markersize=3)
+    table = in_age_order(table[[*keys, "time", "estimate", "lower", "upper"]])
+    rows = table.drop(columns=keys).assign(series=row_names(table[keys]))
+    curves(rows.sort_values("time", kind="stable"), None, named("time"), _worded(label), ax=ax)
+    if len(rows) < _MOST_MARKS:  # Only the marked points were computed.
+        for line in (line for panel in ax.figure.axes for line in panel.lines):
+            line.set(marker="o", markersize=3)
+
+
+def _worded(label: str) -> str:
+    from jaxph._report.labels import own_label
+
+    return own_label("estimate") or label

@@ -15,6 +15,7 @@ from jaxph._columns.frames import group_codes
 from jaxph._columns.table import Table, new_table
 from jaxph._errors import DataError, DataWarning
 from jaxph._formulas.outcomes import FollowUp, Outcome
+from jaxph._hazards.at_risk import among_those_at_risk
 from jaxph._hazards.curves import cumulative_hazard, curve_of, hazard, incidence
 from jaxph._hazards.lifetimes import Lifetime
 from jaxph._hazards.subjects import OfSubject, Span, Statistic, Subjects
@@ -27,11 +28,19 @@ from jaxph._observed.exposure import cell_totals, exposure_by_cell, locate_recor
 from jaxph._observed.product_limit import observed_curves
 from jaxph._observed.timeline import Timeline
 from jaxph._records import rows_first, take_rows
+from jaxph._report.labels import level_name, own_label, row_names, time_words
+from jaxph._report.order import in_age_order
 
 _MOST_NEW_ROWS, _MOST_GROUPS, _MOST_STEPS = 50, 8, 2_000
+# As many as get a panel each.
+_MOST_CURVES = 36
 # A group's curve is the mean of those of its members, who are chosen among some candidates.
 _MEMBERS, _CANDIDATES = 128, 2048
 _POINTS = 128
+_MEAN = "Fitted: the mean over the rows' covariates."
+_SURVIVORS = "Fitted: the mean hazard of the survivors."
+_AT_RISK = "Fitted: from the mean hazard of the rows at risk at each time."
+_OVERLAPPING = "No observed curve is drawn where the rows' intervals overlap."
 
 Groups = Mapping[str, np.ndarray]  # the rows behind each curve, by its name
 
@@ -42,8 +51,9 @@ def new_rows(new: Any, columns: Sequence[str]) -> tuple[Table, Groups]:
     if len(table) > _MOST_NEW_ROWS:
         raise DataError(f"A plot takes 1 to {_MOST_NEW_ROWS} new rows, not {len(table):,}.")
     shown = [name for name in dict.fromkeys(columns) if len(pd.unique(table[name])) > 1]
-    labels = [", ".join(f"{n} {table.frame[n].iloc[i]}" for n in shown) for i in range(len(table))]
-    return table, {label: np.array([labels.index(label)]) for label in labels}
+    labels = row_names(table.frame[shown], with_columns=True)
+    first = np.flatnonzero(~table.frame[shown].duplicated()) if shown else [0]
+    return table, _distinct([(labels[row], np.array([row])) for row in first])
 
 
 def covariate_patterns(fitted: Fitted, columns: Sequence[str]) -> dict[str, np.ndarray]:
@@ -52,8 +62,17 @@ def covariate_patterns(fitted: Fitted, columns: Sequence[str]) -> dict[str, np.n
     codes, keys = group_codes(sample.frame.iloc[sample.positions], columns)
     if len(keys) >= _MOST_GROUPS or (codes < 0).any():
         return {"": np.arange(len(sample))}
-    names = (", ".join(f"{n} {keys[n][i]}" for n in columns) for i in range(len(keys)))
-    return {name: np.flatnonzero(codes == i) for i, name in enumerate(names)}
+    keys = in_age_order(keys)
+    pairs = zip(row_names(keys, with_columns=True), keys.index, strict=True)
+    return _distinct([(name, np.flatnonzero(codes == i)) for name, i in pairs])
+
+
+def _distinct(groups: list[tuple[str, np.ndarray]]) -> dict[str, np.ndarray]:
+    """The groups by name. A user's labels may give two the same."""
+    found: dict[str, np.ndarray] = {}
+    for name, members in groups:
+        found[f"{name} ({len(found) + 1})" if name in found else name] = members
+    return found
 
 
 def curves(
@@ -65,36 +84,54 @@ def curves(
     rows: Rows[FollowUp, Any] | None = None,
 ) -> Figure:
     """The mean curve of each group, beside what was observed if the subjects are fitted `rows`."""
+    from jaxph._report.plots import canvas
     from jaxph._report.plots import curves as plots
 
-    most = len(groups) if rows is None else _MOST_GROUPS
+    lines = 1 if kind == "survival" else subjects.kept().sum()
+    most = len(groups) if rows is None else max(_MOST_CURVES // lines, 1)
     largest = sorted(groups, key=lambda name: -len(groups[name]))[:most]
-    fitted, observed, label = [], [], kind.replace("incidence", "cumulative incidence")
+    fitted, observed, remarks = [], [], list[str]()
     for name in (name for name in groups if name in largest):
-        members = groups[name]
+        members, population = groups[name], subjects
         own = None if rows is None else take_rows(rows, members)
         times = _times(subjects, members[0], None if own is None else own.outcome, kind)
         if own is not None:
-            members = _typical(subjects, estimates, members, own, times)
             observed.append(_named(_observed(own, subjects.causes, kind), name))
-        fitted.append(_named(_mean_curve(subjects, estimates, kind, members, times), name))
-        label = "mean hazard of the survivors" if kind == "hazard" and len(members) > 1 else label
+            remarks += [_OVERLAPPING] * observed[-1].empty
+            typical = _typical(subjects, estimates, members, own, times)
+            if len(typical) > 1 and np.ptp(own.outcome.start) > 0:
+                population = among_those_at_risk(subjects, estimates, members, own, times)
+                typical = np.zeros(1, dtype=int)
+                remarks.append(_AT_RISK)
+            remarks += [_SURVIVORS if kind == "hazard" else _MEAN] * (len(typical) > 1)
+            members = typical
+        fitted.append(_named(_mean_curve(population, estimates, kind, members, times), name))
+    if len(groups) > len(largest):
+        remarks.append(f"Only the {len(largest)} largest of {len(groups):,} groups are drawn.")
+    label = own_label(kind) or kind.replace("incidence", "cumulative incidence").replace("_", " ")
     label += f" from {subjects.clock.first:g}" * bool(subjects.clock.late_note and kind != "hazard")
-    label += f" ({len(largest)} largest of {len(groups)} groups)" * (len(groups) > len(largest))
-    return lambda ax: plots.curves(
-        pd.concat(fitted),
-        pd.concat(observed) if observed else None,
-        outcome.arguments["start" if outcome.is_table else "exit"].text,
-        label.replace("_", " "),
-        joined="points" if kind == "hazard" or outcome.is_table else "steps-post",
-        log=kind == "hazard",
-        ax=ax,
-    )
+
+    def draw(ax: Any) -> Any:
+        ax = plots.curves(
+            pd.concat(fitted),
+            pd.concat(observed) if observed else None,
+            time_words(outcome.arguments["start" if outcome.is_table else "exit"]),
+            label,
+            joined="points" if kind == "hazard" or outcome.is_table else "steps-post",
+            log=kind == "hazard",
+            ax=ax,
+        )
+        for text in dict.fromkeys(remarks):
+            canvas.remark(ax, text)
+        return ax
+
+    return draw
 
 
 def _named(curve: pd.DataFrame, group: str) -> pd.DataFrame:
     causes = curve["cause"].astype(object).where(curve["cause"].notna(), "")
-    names = {cause: ": ".join(filter(None, [str(cause), group])) for cause in causes.unique()}
+    words = {cause: level_name("cause", cause) for cause in causes.unique()}
+    names = {cause: ", ".join(filter(None, [text, group])) for cause, text in words.items()}
     return curve.assign(series=causes.map(names))
 
 
@@ -172,14 +209,23 @@ def _mean_curve(
 def _observed(rows: Rows[FollowUp, Any], labels: Sequence[Any], kind: str) -> pd.DataFrame:
     """The product-limit curve, or for the "hazard", events over exposure in each interval."""
     causes = None if labels[0] is None else labels
-    rows = _binned(rows) if kind == "hazard" and rows.outcome.exposure is None else rows
+    is_binned = kind == "hazard" and rows.outcome.exposure is None
+    rows = _binned(rows) if is_binned else rows
     try:
-        curve = pd.DataFrame(observed_curves(rows, causes, None, 0.95, []))
+        columns = observed_curves(rows, causes, None, 0.95, [])
     except DataError:  # Intervals that overlap make no one curve.
         return pd.DataFrame({"time": [], "cause": [], "estimate": []})
-    curve = curve[(curve["kind"] == "survival") == (kind == "survival" or not causes)]
+    # Survival comes first, and then the incidence of each cause.
+    wanted = {0: None} if kind == "survival" or not causes else dict(enumerate(causes, 1))
+    curve = pd.concat(
+        pd.DataFrame({name: values[i] for name, values in columns.items()}).assign(cause=cause)
+        for i, cause in wanted.items()
+    )
     if kind == "hazard":
         curve = curve.assign(time=(curve["start"] + curve["time"]) / 2, estimate=curve["hazard"])
+        if is_binned:  # Few events make a point, so it needs its 95% limits to be judged by.
+            factor = np.exp(1.96 / np.sqrt(curve["events"].clip(lower=1)))
+            curve = curve.assign(least=curve["hazard"] / factor, most=curve["hazard"] * factor)
     elif kind == "incidence" and not causes:
         curve = curve.assign(estimate=1 - curve["estimate"])
     return curve[np.isfinite(curve["time"])].iloc[:: len(curve) // _MOST_STEPS + 1]

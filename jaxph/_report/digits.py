@@ -22,7 +22,7 @@ def cells(table: pd.DataFrame) -> list[list[str]]:
     """
     columns = [values for _, values in table.items()]
     patterns: dict[int, list[str]] = {}
-    for places in _intervals(columns):
+    for places in intervals(columns):
         numbers = np.stack([_numbers(columns[j]) for j in places])
         with np.errstate(all="ignore"):
             joint = _patterns(numbers.ravel(), np.tile(numbers[-1] - numbers[-2], len(places)))
@@ -35,7 +35,7 @@ def is_numeric(values: pd.Series) -> bool:
     return values.dtype.kind in "iuf"
 
 
-def _intervals(columns: list[pd.Series]) -> Iterator[list[int]]:
+def intervals(columns: list[pd.Series]) -> Iterator[list[int]]:
     """For each interval, the positions of its estimate, if it has one, and of its limits."""
     places = {str(values.name): j for j, values in enumerate(columns) if values.dtype.kind == "f"}
     for name, lower in places.items():

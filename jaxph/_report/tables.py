@@ -14,6 +14,7 @@ import pandas as pd
 
 from jaxph._errors import DataError, check_choice
 from jaxph._limits import check_limit
+from jaxph._report.document import spelled_out
 
 Value = bool | int | float | str | datetime | None
 
@@ -29,9 +30,9 @@ _USE_CSV = "Write CSV or JSON instead of xlsx."
 def render_tables(tables: Mapping[str, pd.DataFrame], notes: Sequence[str], format: str) -> bytes:
     """The content of a file with `tables`, by title and without their index.
 
-    CSV holds the first table alone. JSON is `{"tables": {title: [row, ...]}, "notes": [...]}`,
-    with null for missing and the strings "Infinity" and "-Infinity". A workbook has a sheet for
-    each table and one for any notes.
+    CSV holds the first table alone, with control characters spelled out. JSON is
+    `{"tables": {title: [row, ...]}, "notes": [...]}`, with null for missing and the strings
+    "Infinity" and "-Infinity". A workbook has a sheet for each table and one for any notes.
     """
     check_choice("format", format, ["csv", "json", "xlsx"])
     if format == "csv":
@@ -67,7 +68,7 @@ def _csv(table: pd.DataFrame) -> bytes:
 def _csv_cell(value: Value) -> Value:
     if isinstance(value, str) and not _SIGNED_NUMBER.fullmatch(value):
         # Before Python 3.13 the writer leaves a lone carriage return unquoted.
-        return _FORMULA_START.sub("'", re.sub(r"\r\n?", "\n", value))
+        return _FORMULA_START.sub("'", spelled_out(re.sub(r"\r\n?", "\n", value)))
     return _iso(value) if isinstance(value, datetime) else value
 
 

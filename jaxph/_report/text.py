@@ -7,6 +7,7 @@ import pandas as pd
 
 from jaxph._report.digits import cells, is_numeric
 from jaxph._report.document import Document, printable, shortened
+from jaxph._report.order import in_age_order
 
 _NOTES = textwrap.TextWrapper(100, "Note: ", "  ", break_on_hyphens=False)
 
@@ -19,7 +20,7 @@ def as_text(document: Document, most_rows: int | None = 60) -> str:
     )
     blocks = [[document.title, *document.facts, *first]]
     for title, table in document.tables.items():
-        shown, rest = shortened(table, most_rows)
+        shown, rest = shortened(in_age_order(table), most_rows)
         blocks.append([title, *_table_lines(shown), rest])
     blocks += [document.statistics, last]
     texts = ("\n".join(printable(line) for line in block if line) for block in blocks)

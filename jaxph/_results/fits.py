@@ -1,134 +1,25 @@
-"""The fits of many groups. They stay as arrays until one is asked for."""
+"""The fits of many groups, as users hold them. They stay as arrays until one is asked for."""
 
+import os
 from collections.abc import Iterator, Mapping
-from dataclasses import dataclass, replace
-from functools import cached_property
 from typing import Any
 
-import numpy as np
 import pandas as pd
 
-from jaxph._columns.frames import beside_keys
-from jaxph._columns.groups import Groups
-from jaxph._errors import ConvergenceError, DataError, counted, suggestion
-from jaxph._inference.estimates import FAILURES, STATUS_NAMES, Estimates, Status
-from jaxph._inference.estimation import unpacked
-from jaxph._inference.fitted import Fitted, summary_columns
-from jaxph._inference.form import Form
-from jaxph._inference.hypotheses import WIDER_INTERVALS, overdispersed
-from jaxph._inference.sample import Sample, Weighting
-from jaxph._inference.training import why_no_errors
-from jaxph._records import one_fit
+from jaxph._columns.table import new_table
+from jaxph._errors import ConvergenceError, DataError, suggestion
+from jaxph._hazards import curves
+from jaxph._hazards.form import HazardForm
+from jaxph._inference.abilities import HasRates, Predicts, Request
+from jaxph._report.atomic import write_atomically
 from jaxph._report.document import Document
+from jaxph._report.labels import Labels, labelled
+from jaxph._results import group_printing
+from jaxph._results.carrying import Keep, carrying
 from jaxph._results.fit import Fit
 from jaxph._results.front import Displayed, Front
-from jaxph._solvers.maximize import Solver
-
-_SIZES = ("n_rows", "events", "n_params")
-_STATISTICS = (*_SIZES, "loglik", "deviance", "pearson", "df_resid", "aic", "bic", "q")
-_CELLS_AT_ONCE = 2_000_000
-
-
-@dataclass(frozen=True, eq=False)
-class GroupFits:
-    """`estimates` are those of the groups `fitted`. The data of the others were refused."""
-
-    groups: Groups
-    form: Form[Any, Any, Any, Any]
-    fitted: np.ndarray
-    estimates: Estimates[Any]
-    weighting: Weighting
-    sample: Sample
-    solver: Solver
-
-    @cached_property
-    def places(self) -> np.ndarray:
-        """Where each group is among the estimates, or -1."""
-        places = np.full(len(self.groups), -1)
-        places[self.fitted] = np.arange(len(self.fitted))
-        return places
-
-    @cached_property
-    def failed(self) -> np.ndarray:
-        return (self.places < 0) | self.estimates.failed[self.places]
-
-    @property
-    def has_aliased(self) -> np.ndarray:
-        roles = self.estimates.roles
-        return (roles.aliased & roles.present).any(axis=1)[self.places] & ~self.failed
-
-    def reason(self, group: int) -> str:
-        """Why a group failed."""
-        if self.places[group] < 0:
-            return self.groups.account.failures.get(int(group), "No rows are left to fit.")
-        return FAILURES[self.estimates.status[self.places[group]]]
-
-    def one(self, group: int) -> Fitted:
-        order, ends = self._row_order
-        sample = self.sample.take(order[ends[group] : ends[group + 1]])
-        sample = replace(sample, rows=one_fit(unpacked(self.form, sample.batch)))
-        estimates = self.estimates.take([self.places[group]])
-        notes = self.groups.account.notes(group)
-        return Fitted(self.form, estimates, self.weighting, notes, sample, self.solver)
-
-    def statistics(self) -> pd.DataFrame:
-        status = np.where(self.failed, "failed", STATUS_NAMES[self.estimates.status[self.places]])
-        reasons = np.full(len(self.groups), "", dtype=object)
-        reasons[self.failed] = [*map(self.reason, np.flatnonzero(self.failed).tolist())]
-        found = self.estimates.statistics._asdict()
-        names = [name for name in _STATISTICS if found[name] is not None]
-        numbers = {name: np.where(self.failed, np.nan, found[name][self.places]) for name in names}
-        return beside_keys(self.groups.keys, {"status": status, "reason": reasons, **numbers})
-
-    def notes(self) -> list[str]:
-        notes = self.groups.notes("group")
-        if len(failed := np.flatnonzero(self.failed)):
-            notes.append(
-                f"{counted(len(failed), 'group')} failed; statistics gives each reason. "
-                f"{self.groups.labels[failed[0]]!r}: {self.reason(failed[0])}"
-            )
-        if self.estimates.lacks_errors and not self.failed.all():
-            notes.append(why_no_errors(self.form))
-        named, on_limit = "fits[key].notes names it.", self.estimates.status == Status.BOUNDARY
-        kinds = {
-            f"there is an estimate on a limit; {named}": on_limit,
-            f"there is an aliased term; {named}": self.has_aliased,
-            "the data are overdispersed, or the model fits badly, so the intervals are too narrow. "
-            + WIDER_INTERVALS: overdispersed(self.estimates) & (not self.weighting.is_sandwich),
-        }
-        notes += [f"In {counted(v.sum(), 'group')} {what}" for what, v in kinds.items() if v.any()]
-        return notes
-
-    def summary(self, level: float) -> pd.DataFrame:
-        terms, places = self.form.terms, self.places
-        step = max(_CELLS_AT_ONCE // max(self.estimates.slopes[0].size, 1), 1)
-        estimates = self.estimates._replace(maximum=None, support=None)
-        parts = [
-            summary_columns(terms, estimates.take(places[first : first + step]), level)
-            for first in range(0, len(places), step)
-        ]
-        shown = estimates.roles.present[places] | (places < 0)[:, None]
-        group, term = np.nonzero(shown)
-        joined = ((name, np.concatenate([part[name] for part in parts])) for name in parts[0])
-        columns = {name: np.where(self.failed[group], np.nan, v[shown]) for name, v in joined}
-        labels = pd.Index(terms.names).take(term)
-        return beside_keys(self.groups.keys.take(group), {"term": labels, **columns})
-
-    def document(self, level: float = 0.95) -> Document:
-        statistics, count, by = self.statistics(), self.failed.sum(), ", ".join(self.groups.keys)
-        tables = {
-            f"Estimates, with {level * 100:g}% intervals": self.summary(level),
-            "Groups": statistics if count else statistics.drop(columns="reason"),
-        }
-        facts = [f"{counted(len(self.groups), 'group')} by {by}; {count:,} failed"]
-        return Document(self.form.title, facts, tables, notes=self.notes())
-
-    @cached_property
-    def _row_order(self) -> tuple[np.ndarray, np.ndarray]:
-        groups = self.sample.groups
-        groups = np.zeros(len(self.sample), dtype=int) if groups is None else groups
-        ends = np.cumsum(np.bincount(groups + 1, minlength=len(self.groups) + 1))
-        return np.argsort(groups, kind="stable"), ends
+from jaxph._results.group_predictions import Question, any_fit, percent_changes, predictions
+from jaxph._results.groups import GroupFits
 
 
 class Fits(Front[GroupFits], Displayed, Mapping[Any, Fit]):
@@ -172,6 +63,130 @@ class Fits(Front[GroupFits], Displayed, Mapping[Any, Fit]):
         """
         return self._held.summary(level)
 
+    def predict(
+        self,
+        new: Any = None,
+        kind: str | None = None,
+        *,
+        times: Any = None,
+        start: Any = None,
+        without: Any = None,
+        state: Any = None,
+        frailty: Any = None,
+        level: float = 0.95,
+        keep: Keep = False,
+    ) -> pd.DataFrame:
+        """Every group's predictions for every new row.
+
+        They are NaN, with a `DataWarning`, where a group failed or lacks a row's level.
+
+        Args:
+            new, kind, times, start, without, state, frailty, level, keep: As in `Fit.predict`.
+
+        Returns:
+            The `by` columns, then those of `Fit.predict`.
+
+        Example:
+            >>> fits = jp.Poisson("deaths ~ year", exposure="person_years").fit_by(road, "sex")
+            >>> (1e5 * fits.predict({"year": [2000]}, "rate").estimate).round(1).tolist()
+            [5.8, 15.2]
+        """
+        form = any_fit(self._held).able(Predicts, "Predictions")
+        request = form.complete(Request(kind, times, start, without, state, frailty))
+        question = Question(lambda *at: form.prediction(*at, request), new_table(new), start)
+        return predictions(self._held, question, level, keep)
+
+    def annual_change(
+        self, time: str, new: Any = None, *, level: float = 0.95, keep: Keep = False
+    ) -> pd.DataFrame:
+        """Every group's percent change in the rate per unit of time.
+
+        Args:
+            time, new, level, keep: As in `Fit.annual_change`.
+
+        Returns:
+            The `by` columns, then those of `Fit.annual_change`; NaN where a group has none.
+
+        Example:
+            >>> fits = jp.Poisson("deaths ~ year", exposure="person_years").fit_by(road, "sex")
+            >>> fits.annual_change("year").estimate.round(1).tolist()
+            [-4.5, -3.9]
+        """
+        if new is None:
+            return carrying(percent_changes(self._held, time, level), new, keep)
+        form = any_fit(self._held).able(HasRates, "Changes at given rows")
+        question = Question(lambda *at: form.rate_changes(*at, time), new_table(new))
+        return predictions(self._held, question, level, keep)
+
+    def life_expectancy(
+        self, new: Any = None, *, ages: Any = None, level: float = 0.95, keep: Keep = False
+    ) -> pd.DataFrame:
+        """Every group's mean remaining life under a mortality law.
+
+        Args:
+            new, level, keep: As in `Fit.life_expectancy`.
+            ages: One or more ages reached; by default the latest at which a group's data begin.
+
+        Returns:
+            The `by` columns, then those of `Fit.life_expectancy`; NaN where a group has none.
+
+        Example:
+            >>> fits = law.model.fit_by(denmark.query("age >= 60"), "sex")
+            >>> fits.life_expectancy(ages=65).estimate.round(1).tolist()
+            [17.7, 14.2]
+        """
+        form = any_fit(self._held).able(HazardForm, "Life expectancies")
+
+        def ask(estimates: Any, table: Any) -> Any:
+            return curves.life_expectancy(form.followed(table, estimates), table, ages)
+
+        return predictions(self._held, Question(ask, new_table(new)), level, keep)
+
+    def plot(
+        self,
+        term: str | None = None,
+        ax: Any = None,
+        *,
+        along: str | None = None,
+        level: float = 0.95,
+        labels: Labels = None,
+    ) -> Any:
+        """Draw a term across the groups, as a ratio if it is one.
+
+        Args:
+            term: Its name; by default the first effect.
+            ax, labels: As in `Fit.plot`.
+            along: A `by` column to draw lines along; by default one of years, dates or ages.
+                Without one the groups stand side by side.
+            level: The intervals' coverage.
+
+        Returns:
+            The axes, or the first of several panels.
+
+        Example:
+            >>> fits = jp.Poisson("deaths ~ sex", exposure="person_years").fit_by(road, "year")
+            >>> fits.plot("sex[T.male]").get_xlabel()
+            'year'
+        """
+        with labelled(labels):
+            return group_printing.plot(self._held, term, along, level, ax)
+
+    def report(self, path: str | os.PathLike[str], *, labels: Labels = None) -> None:
+        """Write one self-contained HTML page with the notes, a figure for each term and the tables.
+
+        Args:
+            path, labels: As in `Fit.report`.
+
+        Example:
+            >>> fits = jp.Poisson("deaths ~ sex", exposure="person_years").fit_by(road, "year")
+            >>> fits.report("years.html")
+        """
+        from jaxph._report.html import as_page
+
+        with labelled(labels):
+            figures = dict(group_printing.figures(self._held, 0.95).values())
+            write_atomically(path, as_page(self._document(), figures))
+
     def __getitem__(self, key: Any) -> Fit:
         if (group := self._held.groups.find(key)) is None:
             known = self._held.groups.labels[:2000]
@@ -191,4 +206,4 @@ class Fits(Front[GroupFits], Displayed, Mapping[Any, Fit]):
         return len(self._held.groups)
 
     def _document(self) -> Document:
-        return self._held.document()
+        return group_printing.document(self._held, 0.95)

@@ -1,5 +1,6 @@
 """What a fit shows: its notes, its printed tables and its figures."""
 
+from collections.abc import Collection
 from functools import partial
 from typing import Any
 
@@ -10,11 +11,31 @@ from jaxph._errors import DataError, check_choice, counted, listing
 from jaxph._inference.abilities import Figure, HasBaseline, Plots
 from jaxph._inference.estimates import Status
 from jaxph._inference.fitted import RATIO_COLUMNS, Fitted
+from jaxph._inference.form import Form
 from jaxph._inference.hypotheses import WIDER_INTERVALS, dispersion_notes
 from jaxph._inference.predictions import NO_SPREAD
 from jaxph._inference.scales import upper_tail
-from jaxph._inference.training import held_out_notes, why_no_errors
+from jaxph._inference.training import held_out_notes, loss_history, why_no_errors
 from jaxph._report.document import Document
+from jaxph._report.labels import named
+from jaxph._report.terms import TermNames
+
+_BASES = "Coefficients of splines and polynomials"
+
+
+def term_names(form: Form, absent: Collection[int] = ()) -> TermNames:
+    """The form's terms for readers. A regression has several designs, and `Custom` none."""
+    designs = [form.design] if hasattr(form, "design") else getattr(form, "designs", {}).values()
+    return TermNames(form.terms.names, form.terms.sources, list(designs), absent)
+
+
+def own_term_names(fitted: Fitted) -> TermNames:
+    return term_names(fitted.form, set(np.flatnonzero(~fitted.estimates.roles.present[0]).tolist()))
+
+
+def shown_as_ratios(form: Form, names: TermNames) -> np.ndarray:
+    """The terms whose exp compares two rows. That of a spline's coefficient compares none."""
+    return np.array(form.terms.is_ratio, dtype=bool) & ~names.is_basis
 
 
 def fit_notes(fitted: Fitted) -> list[str]:
@@ -44,28 +65,52 @@ def fit_document(fitted: Fitted, level: float = 0.95) -> Document:
     sizes = [counted(round(found[name], 2), noun) for name, noun in nouns.items() if name in found]
     errors = "no" if fitted.estimates.lacks_errors else fitted.weighting.describe()
     facts = [f"{', '.join(sizes)}; {status}; {errors} standard errors"]
-    parts = facts * ("n_rows" in found), _tables(fitted, level), _statistics(fitted)
-    return Document(fitted.form.title, *parts, fit_notes(fitted))
+    names = own_term_names(fitted)
+    parts = facts * ("n_rows" in found), _tables(fitted, names, level), _statistics(fitted)
+    return Document(fitted.form.title, *parts, fit_notes(fitted), names.words)
 
 
-def _tables(fitted: Fitted, level: float) -> dict[str, pd.DataFrame]:
-    form, summary, tables = fitted.form, fitted.summary(level), {}
-    is_ratio = np.array(form.terms.is_ratio, dtype=bool)[fitted.shown]
-    limits, name = f"with {level * 100:g}% intervals", form.terms.ratio_name
+def _tables(fitted: Fitted, names: TermNames, level: float) -> dict[str, pd.DataFrame]:
+    form, terms, summary = fitted.form, fitted.shown, fitted.summary(level).reset_index()
+    rows = np.argsort(names.ranks[terms])
+    if not isinstance(form, HasBaseline):
+        return term_tables(form, names, summary.iloc[rows], terms[rows], level)
+    rows = rows[terms[rows] >= form.terms.n_baseline]
+    rows = rows[[not form.terms.sources[term].startswith("shift:") for term in terms[rows]]]
+    tables = term_tables(form, names, summary.iloc[rows], terms[rows], level)
+    where = " where all covariates are 0" * any(form.terms.is_ratio[term] for term in terms[rows])
+    baseline = form.baseline(fitted, level).drop(columns="std_error")
+    title = f"Baseline hazards{where}, with {level * 100:g}% intervals"
+    tables |= shift_tables(fitted, level)
+    return tables | {title: baseline.rename(columns={"estimate": "hazard"})}
+
+
+def term_tables(
+    form: Form, names: TermNames, summary: pd.DataFrame, terms: np.ndarray, level: float
+) -> dict[str, pd.DataFrame]:
+    """The rows of a summary, which are of `terms`, as ratios, other terms and coefficients."""
+    keys, tables = list(summary.columns[: summary.columns.get_loc("term") + 1]), {}
+    is_ratio, is_basis = shown_as_ratios(form, names)[terms], names.is_basis[terms]
+    limits, name = f", with {level * 100:g}% intervals", form.terms.ratio_name
     if is_ratio.any():
-        names = {**RATIO_COLUMNS, "ratio": name.replace(" ", "_"), "estimate": "log_ratio"}
-        ratios = summary.loc[is_ratio, [*names, "std_error", "p_value"]].rename(columns=names)
-        tables[f"{name.capitalize()}s, {limits}"] = ratios.reset_index()
-    if isinstance(form, HasBaseline):
-        baseline = form.baseline(fitted, level).drop(columns="std_error")
-        title = f"Baseline hazards{' where all covariates are 0' * bool(tables)}, {limits}"
-        tables |= shift_tables(fitted, level)
-        return tables | {title: baseline.rename(columns={"estimate": "hazard"})}
-    if not is_ratio.all():
-        others = summary.loc[~is_ratio, ["estimate", "lower", "upper", "std_error", "p_value"]]
-        others = others.drop(columns="p_value") if others["p_value"].isna().all() else others
-        tables[f"{'Other terms' if tables else 'Estimates'}, {limits}"] = others.reset_index()
+        shown = {**RATIO_COLUMNS, "ratio": name.replace(" ", "_"), "estimate": "log_ratio"}
+        ratios = summary.loc[is_ratio, [*keys, *shown, "std_error", "p_value"]]
+        tables[f"{name[0].upper()}{name[1:]}s{limits}"] = ratios.rename(columns=shown)
+    for title, rows in {"Other terms": ~is_ratio & ~is_basis, _BASES: is_basis}.items():
+        if rows.any():
+            numbers = summary.loc[rows, ["estimate", "lower", "upper", "std_error", "p_value"]]
+            empty = [name for name in numbers.columns[1:] if numbers[name].isna().all()]
+            title = title if tables or title == _BASES else "Estimates"
+            title += limits * ("lower" not in empty)
+            tables[title] = summary.loc[rows, keys].join(numbers.drop(columns=empty))
     return tables
+
+
+def readable(fitted: Fitted, summary: pd.DataFrame) -> pd.DataFrame:
+    """A frame by the fit's terms, in the readers' order and with no ratio for a spline."""
+    names, summary = own_term_names(fitted), summary.reset_index()
+    summary.loc[names.is_basis[fitted.shown], summary.columns.isin(RATIO_COLUMNS)] = np.nan
+    return summary.iloc[np.argsort(names.ranks[fitted.shown])]
 
 
 def shift_tables(fitted: Fitted, level: float) -> dict[str, pd.DataFrame]:
@@ -103,15 +148,24 @@ def _statistics(fitted: Fitted) -> list[str]:
 
 
 def fit_figures(fitted: Fitted) -> dict[str, tuple[str, Figure]]:
-    """Each kind that needs no new rows, with its heading."""
+    """Each kind that needs no new rows, with its heading. The default is the first."""
     kinds = fitted.form.figure_kinds(fitted, False) if isinstance(fitted.form, Plots) else []
-    kinds = kinds + ["forest"] * bool(len(_effects(fitted)[0]))
-    return {k: (k.replace("_", " ").capitalize(), partial(plot, fitted, k, None)) for k in kinds}
+    terms = effects(fitted.form, own_term_names(fitted), fitted.shown)[0]
+    kinds = kinds + ["forest"] * bool(len(terms))
+    if loss_history(fitted) is not None:
+        # The weights of a network have no intervals, and its training says more than they do.
+        measured = np.isfinite(fitted.reported.errors[0, terms]).sum() > len(terms) / 2
+        kinds = [*kinds, "loss"] if measured else ["loss", *kinds]
+    titles = {"forest": "Estimates", "loss": "Training"}
+    return {
+        kind: (titles.get(kind, named(kind).capitalize()), partial(plot, fitted, kind, None))
+        for kind in kinds
+    }
 
 
 def plot(fitted: Fitted, kind: str | None, new: Any, ax: Any) -> Any:
     """Draw one kind of figure, by default the model's first."""
-    from jaxph._report.plots.estimates import forest
+    from jaxph._report.plots.estimates import losses
 
     form = fitted.form
     for_new = form.figure_kinds(fitted, True) if isinstance(form, Plots) else []
@@ -120,16 +174,35 @@ def plot(fitted: Fitted, kind: str | None, new: Any, ax: Any) -> Any:
     if (kind := kind or kinds[0]) in for_new and kind not in kinds and fitted.sample is None:
         raise DataError(f"A fit without its rows needs new= to plot {kind!r}.")
     check_choice("kind", kind, dict.fromkeys(kinds + for_new))
+    if kind == "loss":
+        return losses(loss_history(fitted), ax)
     if isinstance(form, Plots) and kind != "forest":
         return form.figure(fitted, kind, new)(ax)
-    table, ratios = _effects(fitted)
-    label = f"{form.terms.ratio_name if ratios else 'estimate'}, with 95% interval"
-    return forest(table, label, ratios, ax)
+    return _forest(fitted, ax)
 
 
-def _effects(fitted: Fitted) -> tuple[pd.DataFrame, bool]:
-    """The terms worth a forest plot, and whether they are ratios."""
-    summary = fitted.summary().reset_index()
-    if (is_ratio := np.array(fitted.form.terms.is_ratio, dtype=bool)[fitted.shown]).any():
-        return summary.loc[is_ratio, ["term", *RATIO_COLUMNS]].rename(columns=RATIO_COLUMNS), True
-    return summary[(summary["term"] != "Intercept") & (not isinstance(fitted.form, Plots))], False
+def effects(form: Form, names: TermNames, among: np.ndarray) -> tuple[np.ndarray, bool]:
+    """Those terms `among` some that are worth a figure, in order, and whether they are ratios."""
+    among = among[np.argsort(names.ranks[among])]
+    if len(ratios := among[shown_as_ratios(form, names)[among]]):
+        return ratios, True
+    plain = [form.terms.names[term] != "Intercept" for term in among]
+    others = among[np.array(plain, dtype=bool) & ~names.is_basis[among]]
+    others = others[:0] if isinstance(form, Plots) else others
+    return others if len(others) else among[names.is_basis[among]], False
+
+
+def _forest(fitted: Fitted, ax: Any) -> Any:
+    from jaxph._report.plots.canvas import plain, remark
+    from jaxph._report.plots.estimates import forest
+
+    form, names = fitted.form, own_term_names(fitted)
+    terms, ratios = effects(form, names, fitted.shown)
+    table = fitted.summary().iloc[np.searchsorted(fitted.shown, terms)]
+    table = table[list(RATIO_COLUMNS)].rename(columns=RATIO_COLUMNS) if ratios else table
+    label = named(form.terms.ratio_name if ratios else "estimate")
+    label += ", with 95% interval" * bool(table["lower"].notna().any())
+    ax = forest(table.assign(term=[*map(names.words, table.index)]), plain(label), ratios, ax)
+    if bases := np.setdiff1d(fitted.shown[names.is_basis[fitted.shown]], terms).size:
+        remark(ax, f"Not drawn: {counted(bases, 'coefficient')} of splines or polynomials.")
+    return ax

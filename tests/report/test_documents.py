@@ -1,5 +1,7 @@
 """Documents as text and HTML, and the digits of their numbers."""
 
+import re
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -7,6 +9,7 @@ import pytest
 from jaxph._report.digits import cells
 from jaxph._report.document import Document
 from jaxph._report.html import as_page
+from jaxph._report.tables import render_tables
 from jaxph._report.text import as_text
 
 
@@ -60,3 +63,29 @@ def test_labels_stay_text_in_every_part():
     assert as_text(document).count(r"<b>\x1b]0;x\x07") == 7
     page = as_page(document, {}).decode()
     assert "<b>" not in page and page.count("&lt;b&gt;") == 8
+    assert "\x1b" not in page and page.count(r"\x1b]0;x\x07") == 8
+    assert r"\x1b]0;x\x07" in render_tables(document.tables, [], "csv").decode()
+
+
+def test_a_page_keeps_the_joiners_and_spaces_that_languages_need():
+    title = "10\u00a0000 \u0645\u06cc\u200c\u0631\u0648\u062f"
+    assert f"<h1>{title}\\u202e</h1>" in as_page(Document(title + "\u202e"), {}).decode()
+
+
+def test_a_page_opens_with_its_notes_figures_and_main_table():
+    tables = {name: pd.DataFrame({"n": range(size)}) for name, size in [("Main", 30), ("Long", 31)]}
+    document = Document("Title", [], tables, ["Deviance"], [f"note {i}" for i in range(9)])
+    page = as_page(document, {"Drawn": lambda ax: None}).decode()
+    parts = ["note 5", "3 more notes", "note 8", "<img", ">Main<", "Deviance", ">Long<", "31 rows"]
+    assert [page.index(part) for part in parts] == sorted(page.index(part) for part in parts)
+    assert page.count('<tr class="rest">') == 16 and page.count("<td") == 61
+
+
+def test_a_wide_table_continues_below_with_its_keys_and_whole_intervals():
+    names = [f"q{i}{end}" for i in range(7) for end in ("", "_lower", "_upper")]
+    table = pd.DataFrame([["north", 5.0, *np.arange(21) / 7e3]], columns=["area", "start", *names])
+    page = as_page(Document("", tables={"": table}), {}).decode()
+    heads = [re.findall(r">(\w+)</th>", head) for head in page.split("<thead>")[1:]]
+    assert len(heads) > 1 and all(head[:2] == ["area", "start"] for head in heads)
+    assert [name for head in heads for name in head[2::3]] == names[::3]
+    assert all(head[-2:] == ["lower", "upper"] for head in heads)

@@ -4,7 +4,9 @@ from typing import Any
 
 import pandas as pd
 
-from jaxph._report.plots.canvas import axes, legend, plain, plain_log_ticks, style
+from jaxph._errors import counted
+from jaxph._report.plots.canvas import axes, plain_log_ticks, remark
+from jaxph._report.plots.series import Series
 
 
 def curves(
@@ -20,32 +22,51 @@ def curves(
     """A line and a band for each `series` of `fitted` (`time, estimate, lower, upper`).
 
     `observed` has `series, time, estimate`, and is drawn as steps, as a "line" or as "points".
+    Points get a bar where there is a `least` and a `most`.
     """
-    ax = axes(ax)
-    lines, labels, colours = [], [], {}
-    for i, (name, part) in enumerate(fitted.groupby("series", sort=False)):
-        lines += ax.plot(part["time"], part["estimate"], linewidth=1.8, **style(i))
-        colours[name] = style(i)["color"]
-        band = {"color": colours[name], "alpha": 0.18, "linewidth": 0}
+    ax, (codes, names) = axes(ax), pd.factorize(fitted["series"])
+    series, others, remarks = Series(ax, [name or "fitted" for name in names]), [], []
+    if series.is_summary:
+        series.summarise(codes, fitted["time"].to_numpy(), fitted["estimate"].to_numpy())
+    for i, (panel, look) in enumerate(series.places):
+        part = fitted[codes == i]
+        series.lines += panel.plot(part["time"], part["estimate"], linewidth=1.8, **look)
+        band = {"color": look["color"], "alpha": 0.18, "linewidth": 0}
         drawable = (part["lower"] > 0) | (not log)
-        ax.fill_between(part["time"], part["lower"], part["upper"], where=drawable, **band)
-        labels.append(name or "fitted")
-    if observed is not None and len(observed):
-        look: dict[str, Any] = {"linewidth": 0.8, "drawstyle": "default"}
-        if joined == "points":
-            look = {"linestyle": "", "marker": "o", "markersize": 3.5, "fillstyle": "none"}
-        elif joined != "line":
-            look["drawstyle"] = joined
-        for name, part in observed.groupby("series", sort=False):
-            colour = colours.get(name, "0.25") if len(colours) > 1 else "0.25"
-            ax.plot(part["time"], part["estimate"], color=colour, **look)
-        lines += ax.plot([], [], color="0.25", **look)
-        labels.append("observed")
-    ax.set(xlabel=plain(xlabel), ylabel=plain(ylabel))
+        panel.fill_between(part["time"], part["lower"], part["upper"], where=drawable, **band)
+    if observed is not None and len(observed) and series.is_summary:
+        remarks.append("What was observed is not drawn.")
+    elif observed is not None and len(observed):
+        others.append((_draw_observed(series, names, observed, joined), "observed"))
+        if zeros := log and (observed["estimate"] == 0).sum():
+            remarks.append(f"Not on the log scale: {counted(zeros, 'observed rate')} of 0.")
+    if log and (fitted["estimate"] == 0).any():
+        remarks.append("A line has a gap where it is 0.")
+    if empty := (~fitted["estimate"].notna().groupby(codes).any()).sum():
+        remarks.append(f"Not drawn: {counted(empty, 'curve')} with no estimate.")
     if log:
         ax.set_yscale("log", nonpositive="mask")
         plain_log_ticks(ax.yaxis)
     else:
-        ax.set_ylim(bottom=0)
-    legend(ax, lines, labels)
+        ax.set_ylim(bottom=None if (fitted["estimate"] < 0).any() else 0)
+    series.finish(xlabel, ylabel, others)
+    for text in remarks:
+        remark(ax, text)
     return ax
+
+
+def _draw_observed(series: Series, names: pd.Index, observed: pd.DataFrame, joined: str) -> Any:
+    """Draw it with each fitted series of the same name, and return a mark for the legend."""
+    look: dict[str, Any] = {"linewidth": 0.8, "drawstyle": "default"}
+    if joined == "points":
+        look = {"linestyle": "", "marker": "o", "markersize": 3.5, "fillstyle": "none"}
+    elif joined != "line":
+        look["drawstyle"] = joined
+    places = dict(zip(names, series.places, strict=True))
+    for name, part in observed.groupby("series", sort=False):
+        panel, own = places.get(name, (series.ax, {"color": "0.25"}))
+        colour = own["color"] if len(names) > 1 and not series.has_panels else "0.25"
+        panel.plot(part["time"], part["estimate"], color=colour, **look)
+        if joined == "points" and "least" in part:
+            panel.vlines(part["time"], part["least"], part["most"], color=colour, lw=0.6, alpha=0.6)
+    return series.ax.plot([], [], color="0.25", **look)[0]

@@ -1,5 +1,6 @@
-"""Rates over time, with their confidence bands."""
+"""Estimates over time, with their confidence bands, or across other groups."""
 
+import re
 from collections.abc import Sequence
 from contextlib import suppress
 from graphlib import CycleError, TopologicalSorter
@@ -11,29 +12,39 @@ import pandas as pd
 
 from jaxph._columns.frames import as_frame, column
 from jaxph._columns.values import as_numbers, plain_values
-from jaxph._errors import DataError, listing
+from jaxph._errors import DataError, counted, listing
 from jaxph._limits import check_limit
-from jaxph._report.plots.canvas import axes, legend, plain, style
+from jaxph._report.labels import Labels, labelled, level_name, named, own_label, row_names
+from jaxph._report.order import age_ranks, are_ages, in_age_order
+from jaxph._report.plots.canvas import axes, plain, plain_log_ticks, remark
+from jaxph._report.plots.estimates import forest
+from jaxph._report.plots.series import MOST_LINES, Series
 
 _VALUES = ["estimate", "lower", "upper"]
-_MOST_LINES = 500
 _MOST_TICKS = 8
+_TIMES = re.compile(r"(?<![a-z])(?:age|year|period|cohort|quarter|month|week|day|time)s?(?![a-z])")
 
 
 def plot_trend(
-    rates: Any, time: str, *, by: str | Sequence[str] | None = None, ax: Any = None
+    rates: Any,
+    time: str,
+    *,
+    by: str | Sequence[str] | None = None,
+    ax: Any = None,
+    labels: Labels = None,
 ) -> Any:
     """Draw `estimate` against `time`, with a band from `lower` to `upper`.
 
     Args:
         rates: A result of `rates` or of a `standardize_` function. A missing estimate leaves a gap.
         time: The column along the axis. Numbers and dates are drawn to scale, and other labels
-            evenly, in the order of the rows or of their categories.
-        by: The columns that tell the lines apart.
+            evenly: ages by age, and the rest in the order of the rows or of their categories.
+        by: The columns that tell the lines apart. Many lines get a panel each, or a summary.
         ax: Matplotlib axes to draw on; by default those of a new figure.
+        labels: Your own words for columns, levels and "estimate", as in `Fit.plot`.
 
     Returns:
-        The axes.
+        The axes, or the first of several panels.
 
     Example:
         >>> table = jp.rates(road, events="deaths", exposure="person_years", by=["sex", "year"])
@@ -43,29 +54,87 @@ def plot_trend(
     names = [] if by is None else [by] if isinstance(by, str) else list(by)
     whole = as_frame(rates)
     rates = _checked(whole, time, names)
-    values = np.column_stack([as_numbers(rates[name], name) for name in _VALUES])
-    line = np.zeros(len(rates), dtype=int)
-    if names:
-        line = rates.groupby(names, sort=False, observed=True).ngroup().to_numpy()
-    check_limit(line.max() + 1, _MOST_LINES, "Lines in one figure", "Choose fewer groups.")
-    places, ticks = _places(rates[time], line)
+    lines = len(rates[names].drop_duplicates()) if names else 1
+    check_limit(lines, MOST_LINES, "Lines in one figure", "Choose fewer groups.")
+    with labelled(labels):
+        return trend(rates, time, names, own_label("estimate") or _quantity(whole), ax)
 
-    ax = axes(ax)
-    handles, labels = [], []
-    for number in range(line.max() + 1):
+
+def trend(
+    table: pd.DataFrame, time: str, by: list[str], label: str, ax: Any, log: bool = False
+) -> Any:
+    """`plot_trend` for a table that has each of its keys once."""
+    values = np.column_stack([as_numbers(table[name], name) for name in _VALUES])
+    values[~np.isfinite(values) | (log & (values <= 0))] = np.nan
+    keys = in_age_order(table[by].reset_index(drop=True).drop_duplicates()) if by else None
+    line = np.zeros(len(table), dtype=int)
+    if keys is not None:
+        line = pd.MultiIndex.from_frame(keys).get_indexer(pd.MultiIndex.from_frame(table[by]))
+    places, ticks = _places(table[time], line)
+    series = Series(ax := axes(ax), [""] if keys is None else row_names(keys))
+    if series.is_summary:
+        series.summarise(line, places, values[:, 0])
+    for number, (panel, look) in enumerate(series.places):
         rows = np.flatnonzero(line == number)
         rows = rows[np.argsort(places[rows])]
-        handles.append(_draw(ax, places[rows], values[rows], style(number)))
-        labels.append(", ".join(str(rates[name].iloc[rows[0]]) for name in names))
+        series.lines.append(_draw(panel, places[rows], values[rows], look))
     if ticks:
-        step = -(-len(ticks) // _MOST_TICKS)
-        ax.set_xticks(range(0, len(ticks), step), [plain(tick) for tick in ticks[::step]])
+        step = -(-len(ticks) // (_MOST_TICKS // (2 if series.has_panels else 1)))
+        texts = [plain(level_name(time, tick)) for tick in ticks[::step]]
+        ax.set_xticks(range(0, len(ticks), step), texts)
     elif places.dtype.kind == "f" and not (places % 1).any():
-        ax.locator_params(axis="x", integer=True)
+        ax.locator_params(axis="x", integer=True, nbins=3 if series.has_panels else _MOST_TICKS)
         ax.ticklabel_format(axis="x", useOffset=False)
-    ax.set(xlabel=plain(time), ylabel=_quantity(whole))
-    legend(ax, handles, labels)
+    elif places.dtype.kind == "M":
+        from matplotlib import dates
+
+        ax.xaxis.set_major_locator(locator := dates.AutoDateLocator(minticks=2, maxticks=6))
+        ax.xaxis.set_major_formatter(dates.ConciseDateFormatter(locator))
+    if log:
+        for panel in series.panels:
+            panel.axhline(1, color="0.6", linewidth=1, zorder=0)
+        ax.set_yscale("log")
+        plain_log_ticks(ax.yaxis)
+    series.finish(named(time), label)
+    if gaps := np.isnan(values[:, 0]).sum():
+        remark(ax, f"Not drawn: {counted(gaps, 'estimate')} with no finite value.")
     return ax
+
+
+def across_groups(
+    table: pd.DataFrame,
+    keys: list[str],
+    label: str,
+    ratios: bool,
+    along: str | None = None,
+    ax: Any = None,
+) -> Any:
+    """Estimates `along` one of the `keys`, by default a time or an age; or else side by side."""
+    along = along or next((key for key in keys[::-1] if _is_time(table[key])), None)
+    if along is not None:
+        return trend(table, along, [key for key in keys if key != along], label, ax, ratios)
+    return side_by_side(table, keys, label, ratios, ax)
+
+
+def side_by_side(table: pd.DataFrame, keys: list[str], label: str, ratios: bool, ax: Any) -> Any:
+    """A forest plot with the rows named by their `keys`."""
+    table = in_age_order(table[[*keys, *_VALUES]])
+    ax = forest(table[_VALUES].assign(term=row_names(table[keys])), plain(label, 90), ratios, ax)
+    if not ratios:
+        ax.ticklabel_format(axis="x", scilimits=(-2, 6))
+    return ax
+
+
+def _is_time(values: pd.Series) -> bool:
+    """Whether to join a column's values by a line, as one would not the numbers of areas."""
+    if len(distinct := values.unique()) < 3:
+        return False
+    if values.dtype.kind in "iuf":
+        is_named = _TIMES.search(str(values.name).casefold())
+        return bool(is_named) or bool(values.between(1700, 2200).all())
+    is_date = values.dtype.kind == "M" or isinstance(values.dtype, pd.PeriodDtype)
+    words = distinct.tolist()
+    return is_date or (are_ages(words) and not all(word.isdigit() for word in words))
 
 
 def _checked(rates: pd.DataFrame, time: str, by: list[str]) -> pd.DataFrame:
@@ -91,19 +160,20 @@ def _places(time: pd.Series, line: np.ndarray) -> tuple[np.ndarray, list[Any]]:
         return time.to_numpy(dtype=float), []
     if isinstance(time.dtype, pd.PeriodDtype):
         return time.dt.to_timestamp().to_numpy(), []
-    if (dates := plain_values(time, str(time.name))).dtype.kind == "M":
-        return np.asarray(dates), []
+    if (moments := plain_values(time, str(time.name))).dtype.kind == "M":
+        return np.asarray(moments), []
     categorical = isinstance(time.dtype, pd.CategoricalDtype)
     codes, labels = pd.factorize(time, sort=categorical)
     order = list(range(len(labels)))
     if not categorical:
         # The first line may skip a label, so the order has to agree with every line's rows.
         sorter: TopologicalSorter[int] = TopologicalSorter({code: [] for code in order})
-        for number in np.unique(line):
-            for earlier, later in pairwise(codes[line == number].tolist()):
+        for _, own in pd.Series(codes).groupby(line):
+            for earlier, later in pairwise(own.tolist()):
                 sorter.add(later, earlier)
         with suppress(CycleError):
             order = list(sorter.static_order())
+    order = [order[i] for i in np.argsort(age_ranks(list(labels[order])))]
     return np.argsort(order)[codes], list(labels[order])
 
 
