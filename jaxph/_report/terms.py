@@ -106,12 +106,12 @@ class TermNames:
         for position, (name, source) in enumerate(zip(self.names, self.sources, strict=True)):
             for prefix, column in _endings(name) if source != "baseline" else ():
                 if column in columns and source.endswith(columns[column]):
-                    found[position] = _Term(prefix, own := [])
+                    own: list[_Part] = []
                     while ending := next((e for e in _endings(column) if e[1] in parts), None):
                         own.insert(0, parts[ending[1]])
                         column = ending[0]
-                    if column:  # The intercept, which is no product of factors.
-                        found[position] = _Term(name, [])
+                    # What is left is the intercept, which is no product of factors.
+                    found[position] = _Term(name, []) if column else _Term(prefix, own)
                     break
         return found
 

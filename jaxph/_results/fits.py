@@ -2,15 +2,18 @@
 
 import os
 from collections.abc import Iterator, Mapping
+from functools import partial
 from typing import Any
 
 import pandas as pd
 
-from jaxph._columns.table import new_table
+from jaxph._columns.table import Table, new_table
 from jaxph._errors import ConvergenceError, DataError, suggestion
 from jaxph._hazards import curves
 from jaxph._hazards.form import HazardForm
 from jaxph._inference.abilities import HasRates, Predicts, Request
+from jaxph._inference.estimates import Estimates
+from jaxph._inference.predictions import Quantity
 from jaxph._report.atomic import write_atomically
 from jaxph._report.document import Document
 from jaxph._report.labels import Labels, labelled
@@ -93,7 +96,7 @@ class Fits(Front[GroupFits], Displayed, Mapping[Any, Fit]):
         """
         form = any_fit(self._held).able(Predicts, "Predictions")
         request = form.complete(Request(kind, times, start, without, state, frailty))
-        question = Question(lambda *at: form.prediction(*at, request), new_table(new), start)
+        question = Question(partial(form.prediction, request=request), new_table(new), start)
         return predictions(self._held, question, level, keep)
 
     def annual_change(
@@ -115,7 +118,7 @@ class Fits(Front[GroupFits], Displayed, Mapping[Any, Fit]):
         if new is None:
             return carrying(percent_changes(self._held, time, level), new, keep)
         form = any_fit(self._held).able(HasRates, "Changes at given rows")
-        question = Question(lambda *at: form.rate_changes(*at, time), new_table(new))
+        question = Question(partial(form.rate_changes, time=time), new_table(new))
         return predictions(self._held, question, level, keep)
 
     def life_expectancy(
@@ -137,7 +140,7 @@ class Fits(Front[GroupFits], Displayed, Mapping[Any, Fit]):
         """
         form = any_fit(self._held).able(HazardForm, "Life expectancies")
 
-        def ask(estimates: Any, table: Any) -> Any:
+        def ask(estimates: Estimates[Any], table: Table) -> Quantity[Any, Any]:
             return curves.life_expectancy(form.followed(table, estimates), table, ages)
 
         return predictions(self._held, Question(ask, new_table(new)), level, keep)

@@ -38,7 +38,7 @@ def figures(
     terms, names = _effects(held), held.form.terms.names
     if first is not None:
         terms = list(dict.fromkeys([names.index(find_term(first, names)), *terms]))
-    found = {}
+    found: dict[str, tuple[str, Figure]] = {}
     for i, term in enumerate(terms[:_MOST_FIGURES], 1):
         title = f"Term {i} of {len(terms):,}" if len(terms) > 1 else "The groups compared"
         title += "; the tables have the rest" * (i == _MOST_FIGURES < len(terms))

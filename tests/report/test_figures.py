@@ -74,9 +74,7 @@ def test_a_term_across_years_and_areas(ax):
     road = road.query("year != 1991 or age_group != '15-39'")
     fits = jp.Poisson("deaths ~ age_group", exposure="person_years").fit_by(road, ["sex", "year"])
     fits.plot("age_group[T.60+]", ax)
-    rates = road.eval("rate = deaths / person_years").set_index(["sex", "age_group", "year"])[
-        "rate"
-    ]
+    rates = road.set_index(["sex", "age_group", "year"]).sort_index().eval("deaths / person_years")
     ratios = (rates["male", "60+"] / rates["male", "15-39"]).drop([1991, 1995])
     assert_allclose(pd.Series(*ax.lines[1].get_data()[::-1])[ratios.index], ratios)
     assert ax.get_ylabel() == "age group: 60+ (rate ratio)" and ax.get_yscale() == "log"
@@ -86,7 +84,11 @@ def test_a_term_across_years_and_areas(ax):
         fits.plot(along="age_group")
     areas = fits["male", 1990].model.fit_by(road.assign(area=road["year"] % 3), "area")
     names = areas.plot(ax=Figure().subplots()).get_yticklabels()
-    assert [name.get_text() for name in names] == ["area 0", "area 1", "area 2"]
+    assert [name.get_text() for name in names] == [
+        "area 0 (no finite estimate)",
+        "area 1",
+        "area 2",
+    ]
 
 
 def test_a_spline_is_no_ratio(ax, tmp_path):

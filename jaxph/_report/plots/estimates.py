@@ -28,9 +28,9 @@ def forest(table: pd.DataFrame, label: str, ratios: bool, ax: Any = None) -> Any
         if rest := len(table) - len(order):
             remarks.append(f"Not drawn: {rest:,} with no finite value.")
     places, found, known = np.arange(len(names)), drawable[0], drawable[1] & drawable[2]
-    colour, dense = style(0)["color"], {"linewidth": 0.6, "alpha": 0.5, "rasterized": True}
+    colour, dense = style(0)["color"], {"color": "#A8CFE6", "linewidth": 0.8, "rasterized": True}
     ax.axvline(1 if ratios else 0, color="0.6", linewidth=1)
-    ax.hlines(places[known], *values[1:, known], color=colour, **(dense if many else {}))
+    ax.hlines(places[known], *values[1:, known], zorder=1, **(dense if many else {"color": colour}))
     ax.plot(values[0, found], places[found], "s", color=colour, markersize=1.5 if many else 5)
     lacks = np.where(found, " (no interval)", " (no finite estimate)")
     lacks[(found & known) | (found & (many or not known.any()))] = ""
