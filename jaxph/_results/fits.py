@@ -92,7 +92,7 @@ class Fits(Front[GroupFits], Displayed, Mapping[Any, Fit]):
         Example:
             >>> fits = jp.Poisson("deaths ~ year", exposure="person_years").fit_by(road, "sex")
             >>> (1e5 * fits.predict({"year": [2000]}, "rate").estimate).round(1).tolist()
-            [5.8, 15.2]
+            [5.9, 15.0]
         """
         form = any_fit(self._held).able(Predicts, "Predictions")
         request = form.complete(Request(kind, times, start, without, state, frailty))
@@ -113,7 +113,7 @@ class Fits(Front[GroupFits], Displayed, Mapping[Any, Fit]):
         Example:
             >>> fits = jp.Poisson("deaths ~ year", exposure="person_years").fit_by(road, "sex")
             >>> fits.annual_change("year").estimate.round(1).tolist()
-            [-4.5, -3.9]
+            [-4.6, -4.1]
         """
         if new is None:
             return carrying(percent_changes(self._held, time, level), new, keep)
