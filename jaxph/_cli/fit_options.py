@@ -10,6 +10,7 @@ import jaxph
 from jaxph._cli import arguments, terminal
 from jaxph._cli.arguments import Text, Texts, items, model_option, option, switch
 from jaxph._cli.command import use_cache
+from jaxph._cli.fit_predictions import Predicting
 from jaxph._cli.result import Result
 from jaxph._cli.source import Source
 from jaxph._errors import DataError, check_choice, check_count, check_level
@@ -47,6 +48,11 @@ class Fitting:
         Text, _resampling("NAME", "percentile (the default), basic or bca.")
     ] = None
     seed: Annotated[int, _resampling("N", "The seed of the draws.")] = _DEFAULT_SEED
+    predicting: Predicting
+    plot_term: Annotated[Text, option("TERM", "With --by, the term to draw.", "Output")] = None
+    plot_along: Annotated[
+        Text, option("COLUMN", "The column of --by to draw it along.", "Output")
+    ] = None
     source: Source
     save: Annotated[
         Text, option("FILE", "Save the fit as JSON, for 'jaxph predict'.", "Output")
@@ -72,15 +78,18 @@ class Fitting:
             model = build(**from_data(frame))
         solver = None if self.max_steps is None else jaxph.Newton(max_steps=self.max_steps)
         options = {**weighting, "robust": self.robust, "solver": solver}
-        analyses = self._analyses(q_test)
+        analyses, rows = self._analyses(q_test), self.predicting.rows(model, self.source)
         with terminal.status("Fitting"):
             if by:
                 fits = model.fit_by(frame, by, progress=self.progress, **options)
-                return fit_results.of_groups(fits, self.level, analyses, self.progress)
+                drawn = self.plot_term, self.plot_along
+                result = fit_results.of_groups(fits, self.level, analyses, self.progress, *drawn)
+                return self.predicting.added(result, fits, rows, self.level, self.plot_along)
             fit = model.fit(frame, **options)
             result = fit_results.of_fit(fit, self.level)
             for analysis in analyses:
                 result = result.joined(analysis(fit))
+            result = self.predicting.added(result, fit, rows, self.level, None)
         return result if self.save is None else replace(result, save=partial(fit.save, self.save))
 
     def _check(self, q_test: dict[str, Any] | None) -> None:
@@ -90,6 +99,9 @@ class Fitting:
             check_count("--max-steps", self.max_steps, 1)
         if self.by and self.save is not None:
             raise DataError("--save holds one fit. Choose a group with --where in place of --by.")
+        if not self.by:
+            arguments.refuse_without("--by", plot_term=self.plot_term, plot_along=self.plot_along)
+        self.predicting.check()
         kind, method = self.bootstrap_kind, self.bootstrap_method
         if self.bootstrap is None:
             arguments.refuse_without("--bootstrap", bootstrap_kind=kind, bootstrap_method=method)

@@ -10,6 +10,7 @@ from jaxph._cli import arguments, terminal
 from jaxph._cli.arguments import Data, Exposure, Formula, Text, Texts, items, model_option
 from jaxph._cli.command import add_command, use_cache
 from jaxph._cli.fit_options import Fitting, Intervals, Law, QTest
+from jaxph._cli.fit_predictions import RESULTS
 from jaxph._cli.result import Result
 from jaxph._cli.source import Source
 
@@ -22,9 +23,9 @@ Example:
 """
 )
 
-_TABLES = ("estimates", "statistics", "bootstrap")
+_TABLES = ("estimates", "statistics", "bootstrap", *RESULTS)
 _CURVES = ("survival", "hazard", "incidence")
-_FIGURES = ("forest", "bootstrap")
+_FIGURES = ("forest", "bootstrap", *RESULTS)
 _PIECEWISE_TABLES = (*_TABLES, "baseline", "shifts")
 _regression = add_command(app, tables=_TABLES, figures=_FIGURES)
 

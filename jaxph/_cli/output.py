@@ -13,7 +13,7 @@ from typing import Annotated, Any
 import typer
 
 from jaxph._cli import terminal
-from jaxph._cli.arguments import Text, flag_of
+from jaxph._cli.arguments import Text, Texts, flag_of, pairs
 from jaxph._cli.result import Result
 from jaxph._errors import DataError, check_choice, listing
 
@@ -30,14 +30,17 @@ def output_options(tables: Sequence[str], figures: Sequence[str]) -> list[inspec
         "report": ("FILE", "Also write an HTML page with the tables, notes and figures."),
         "plot": ("FILE", "Also write a figure: .png, .svg or .pdf."),
         "plot_kind": ("KIND", f"Which figure: {', '.join(figures)}."),
+        "label": ("NAME=WORDS", "Your words for a column, level or term in figures and reports."),
     }
     wanted = {"table": tables[1:], "report": figures, "plot": figures, "plot_kind": figures[1:]}
+    wanted["label"] = figures
     options = []
     for name, (metavar, text) in described.items():
         if wanted.get(name, True):
             flags = [flag_of(name), *["-o"] * (name == "output")]
             option = typer.Option(*flags, metavar=metavar, help=text, rich_help_panel="Output")
-            kind, annotation = inspect.Parameter.KEYWORD_ONLY, Annotated[Text, option]
+            annotation = Annotated[Texts, option] if name == "label" else Annotated[Text, option]
+            kind = inspect.Parameter.KEYWORD_ONLY
             options.append(inspect.Parameter(name, kind, default=None, annotation=annotation))
     return options
 
@@ -52,6 +55,7 @@ class Output:
     report: str | None = None
     plot: str | None = None
     plot_kind: str | None = None
+    label: Texts = None
 
     def check(self, tables: Sequence[str], figures: Sequence[str]) -> None:
         """Refuse at once what could not be written at the end."""
@@ -69,6 +73,8 @@ class Output:
             check_choice("--table", self.table, tables)
         if self.plot is not None and _ending(self.plot) not in _IMAGES:
             raise DataError("End --plot in .png, .svg or .pdf.")
+        if self._labels and self.plot is None and self.report is None:
+            raise DataError("--label needs --plot or --report, in which its words appear.")
         if self.plot_kind is not None:
             check_choice("--plot-kind", self.plot_kind, figures)
             if self.plot is None:
@@ -76,16 +82,23 @@ class Output:
 
     def write(self, result: Result) -> None:
         """Write everything asked for. What can be written is, even if another part fails."""
+        from jaxph._report.labels import labelled
+
         failures: list[Exception] = []
         for part in (self._write_tables, _save, self._write_report, self._write_plot):
             try:
-                part(result)
+                with labelled(self._labels):
+                    part(result)
             except (DataError, BrokenPipeError) as error:
                 failures.append(error)
         if problems := [str(error) for error in failures if isinstance(error, DataError)]:
             raise DataError(" ".join(dict.fromkeys(problems)))
         if failures:
             raise failures[0]
+
+    @property
+    def _labels(self) -> dict[str, str]:
+        return pairs("--label", self.label, "'dodm=date of diagnosis'")
 
     @property
     def _format(self) -> Any:

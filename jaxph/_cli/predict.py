@@ -26,6 +26,7 @@ _METHODS = {
     "quantile": {"p", "kind", "ever", "start"},
     "life_table": {"times", "without"},
     "life_expectancy": {"ages"},
+    "annual_change": set(),
 }
 
 
@@ -50,6 +51,9 @@ def predict(
     life_expectancy: Annotated[
         Text, option("AGES", "Give a law's mean remaining life at these ages.")
     ] = None,
+    annual_change: Annotated[
+        Text, option("COLUMN", "Give the percent change in the rate for a unit of this column.")
+    ] = None,
     level: arguments.Level = 0.95,
     source: Source,
 ) -> Result:
@@ -62,11 +66,12 @@ def predict(
         --times 12,60,120
       jaxph predict fit.json --new age=70 --new sex=male --quantile 0.5
     """
+    from jaxph._results.carrying import carrying
     from jaxph._results.front import contents
 
     asked = arguments.given(
         quantile=quantile, life_table=life_table or None, life_expectancy=life_expectancy
-    )
+    ) | arguments.given(annual_change=annual_change)
     if len(asked) > 1:
         raise DataError(f"Give only one of {' and '.join(map(flag_of, asked))}.")
     method = next(iter(asked), "predict")
@@ -87,14 +92,22 @@ def predict(
         raise DataError(f"--{name} {other}.")
     use_cache()
     loaded = jaxph.load(fit)
-    rows = _rows(loaded.model, data, new, source, [begin] if isinstance(begin, str) else [])
+    if annual_change is not None and data is None and not new:
+        change = loaded.annual_change(annual_change, level=level).reset_index()
+        heading = f"Annual change in percent, with {level * 100:g}% intervals"
+        result = Result.of_table("predictions", change, contents(loaded).form.title, [], heading)
+        result.document.notes.extend(f"In the fit: {note}" for note in loaded.notes)
+        return result
+    options |= arguments.given(time=annual_change)
+    rows = new_rows(loaded.model, data, new, source, [begin] if isinstance(begin, str) else [])
     with terminal.status("Predicting"):
-        found = getattr(loaded, method)(rows, level=level, **options)
-    table, keys = _beside_rows(found, rows)
+        found = getattr(loaded, method)(new=rows, level=level, **options)
+    table = carrying(found, rows, True)
+    keys = [name for name in table if name not in found]
 
     form: Any = contents(loaded).form
     what = (kind or form.default_kind) if method == "predict" else method
-    what = what.replace("_", " ").capitalize()
+    what = what.replace("_", " ").capitalize() + " in percent" * (method == "annual_change")
     conditions = [f"given survival to {start}"] if start is not None else []
     conditions += [f"without {', '.join(items(without))}"] if without else []
     conditions += [f"of {kind}"] if kind and method == "quantile" else []
@@ -105,7 +118,9 @@ def predict(
     return _with_figure(result, table, keys, what)
 
 
-def _rows(model: Any, data: Text, new: Texts, source: Source, others: list[str]) -> "pd.DataFrame":
+def new_rows(
+    model: Any, data: Text, new: Texts, source: Source, others: list[str]
+) -> "pd.DataFrame":
     from jaxph._cli.frames import covariates, model_columns, respelled, typed_rows
 
     names = [*model_columns(model), *others]
@@ -124,15 +139,6 @@ def _rows(model: Any, data: Text, new: Texts, source: Source, others: list[str])
             remedy = "Give it with --new, or give a file of rows."
             raise DataError(f"The model needs {name!r}. {remedy}")
     return rows
-
-
-def _beside_rows(found: "pd.DataFrame", rows: "pd.DataFrame") -> tuple["pd.DataFrame", list[str]]:
-    """The predictions with their rows' own columns after `row`, and the names of those."""
-    import pandas as pd
-
-    own = rows.loc[found["row"]].set_axis(found.index)
-    own = own.rename(columns={name: f"{name}_new" for name in found})
-    return pd.concat([found["row"], own, found.drop(columns="row")], axis=1), list(own)
 
 
 def _with_figure(result: Result, table: "pd.DataFrame", keys: list[str], what: str) -> Result:

@@ -13,7 +13,7 @@ import jaxph
 from jaxph._cli import arguments
 from jaxph._cli.arguments import Data, Text, Texts, items, option, pairs
 from jaxph._cli.command import add_command
-from jaxph._cli.result import Result, draw_rows
+from jaxph._cli.result import Result, draw_along, draw_rows
 from jaxph._cli.source import Source
 from jaxph._errors import DataError
 
@@ -96,13 +96,8 @@ class Counts:
         result = Result.of_table("estimates", table, title, [facts], heading)
         draw = partial(draw_rows, table, keys, what, "ratio" in what)
         if self.time and self.time in keys:
-            lines = [key for key in keys if key != self.time]
-            draw = partial(_draw_trend, table, self.time, lines, what)
+            draw = partial(draw_along, table, keys, what, self.time)
         return result.with_figure("estimates", f"{what}, {heading.lower()}", draw)
-
-
-def _draw_trend(table: "pd.DataFrame", time: str, by: list[str], what: str, ax: Any) -> None:
-    jaxph.plot_trend(table, time, by=by, ax=ax).set_ylabel(what)
 
 
 def _group(flag: str, texts: list[str] | None, frame: "pd.DataFrame") -> dict[str, Any] | None:
@@ -258,6 +253,7 @@ def trend(
         return result
 
     def draw(ax: Any) -> None:
-        _draw_trend(jaxph.rates(frame, **counts, by=[*groups, score]), score, groups, "Rate", ax)
+        keys = [*groups, score]
+        draw_along(jaxph.rates(frame, **counts, by=keys), keys, "Rate", score, ax)
 
     return result.with_figure("rates", "Rates, with 95% intervals", draw)

@@ -170,7 +170,12 @@ class HazardForm(Form[FollowUp, Covariates, Support, Scaling], Predicts, Simulat
         if not for_new_rows and (lacks_rows or self._moving(self.chained == 1)):
             return []
         kinds = ["survival", "hazard", "incidence"]
-        return kinds[::-1] if len(self.event_labels) > 2 else kinds
+        kinds = kinds[::-1] if len(self.event_labels) > 2 else kinds
+        records = None if for_new_rows or self.outcome.is_table else fitted.sample
+        if records and np.ptp(records.rows.outcome.start) > 0:
+            # An observed curve of spells may fall for good while only a few are at risk.
+            kinds.insert(0, kinds.pop(1))
+        return kinds
 
     def figure(self, fitted: Fitted, kind: str, new: Any) -> Figure:
         estimates, sample = fitted.estimates, fitted.sample

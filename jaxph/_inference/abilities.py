@@ -63,6 +63,8 @@ class Predicts(ABC):
     default_kind: str
     # Which of "state" and "frailty" a request may give.
     conditions: tuple[str, ...] = ()
+    # Whether groups differ only in their terms and in the masks of their support.
+    predicts_in_batches = True
 
     def complete(self, request: Request) -> Request:
         """`request` with its kind, if it asks nothing that this model lacks."""

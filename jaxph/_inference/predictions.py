@@ -14,8 +14,8 @@ from jax import Array
 from jaxph import _limits
 from jaxph._columns.frames import name_rows
 from jaxph._columns.notes import warn
-from jaxph._inference.estimates import Covariance, Estimates
-from jaxph._inference.fitted import limits, vanishes
+from jaxph._inference.estimates import Estimates
+from jaxph._inference.propagation import Evaluated, propagated
 from jaxph._inference.scales import SCALES, critical_value, most_events
 from jaxph._limits import check_limit
 from jaxph._records import rows_first
@@ -26,8 +26,6 @@ Point = TypeVar("Point")
 Shared = TypeVar("Shared")
 
 _SMALL_BATCH, _LARGE_BATCH = 64, 2048
-# So few events that a prediction is linear in them, even over an open interval.
-_FEW_EVENTS = 1e-150
 NO_SPREAD = "rows that are fitted exactly, or lie in one cluster, show a sandwich no spread"
 
 
@@ -78,19 +76,6 @@ class Quantity(Generic[Point, Shared]):
                 yield terms[key], part, rows_first(self.points, padded)
 
 
-class Evaluated(NamedTuple):
-    """Arrays (point, output)."""
-
-    values: np.ndarray
-    errors: np.ndarray  # on each output's scale
-    ends: np.ndarray  # 0, or where separation takes the value on its scale: ±inf, or NaN
-    aliased: np.ndarray
-    unmeasured: np.ndarray  # where a sandwich shows no spread
-    # How far one event, expected in a term that had none, could move the value each way.
-    down: np.ndarray
-    up: np.ndarray
-
-
 def cross(**sizes: int) -> list[np.ndarray]:
     """The positions along each axis of every combination, the last axis varying fastest."""
     total = np.prod(list(sizes.values()), dtype=np.float64)
@@ -120,12 +105,22 @@ def with_intervals(quantity: Quantity, estimates: Estimates, level: float) -> pd
         )
     if found.unmeasured.any():
         warn(f"Some limits are NaN: {NO_SPREAD}.")
-    for i, (name, output) in enumerate(quantity.outputs.items()):
-        one = Evaluated(*(values[:, i] for values in found))
-        columns = np.where(one.aliased | void, np.nan, _limits_of(one, output, reach, level))
-        prefix = "" if name == "estimate" else f"{name}_"
-        frame[name], frame[f"{prefix}lower"], frame[f"{prefix}upper"] = columns
+    for name, values in interval_columns(quantity, found, reach, level).items():
+        frame[name] = np.where(void, np.nan, values)
     return frame
+
+
+def interval_columns(
+    quantity: Quantity, found: Evaluated, reach: Any, level: float
+) -> dict[str, np.ndarray]:
+    """Each output with its limits, by point after any axis for the fit."""
+    columns: dict[str, np.ndarray] = {}
+    for i, (name, output) in enumerate(quantity.outputs.items()):
+        one = Evaluated(*(values[..., i] for values in found))
+        three = np.where(one.aliased, np.nan, _limits_of(one, output, reach, level))
+        prefix = "" if name == "estimate" else f"{name}_"
+        columns[name], columns[f"{prefix}lower"], columns[f"{prefix}upper"] = three
+    return columns
 
 
 @np.errstate(all="ignore")
@@ -145,58 +140,26 @@ def _limits_of(found: Evaluated, output: Output, reach: float, level: float) -> 
     lower = np.where(end == 0, lower, np.where(end < 0, value, np.nan))
     upper = np.where(end == 0, upper, np.where(end > 0, value, np.nan))
     value, lower, upper = map(output.then, (value, lower, upper))
-    falls = output.then(np.full(len(value), 0.25)) > output.then(np.full(len(value), 0.5))
+    falls = output.then(np.full(value.shape, 0.25)) > output.then(np.full(value.shape, 0.5))
     return [value, np.where(falls, upper, lower), np.where(falls, lower, upper)]
 
 
-@np.errstate(all="ignore")
 def evaluate(quantity: Quantity[Any, Any], estimates: Estimates[Any]) -> Evaluated:
     """A quantity at one fit's estimates, with all that its intervals need."""
-    shape, terms = (len(quantity.labels), len(quantity.outputs)), estimates.values[0]
-    values, errors, ends, down, up = np.zeros((5, *shape))
-    aliased, unmeasured = np.zeros((2, *shape), dtype=bool)
-    scales = [SCALES[output.scale] for output in quantity.outputs.values()]
-    one_event = np.full(len(terms), np.inf)
-    if estimates.one_event is not None:
-        one_event[: estimates.one_event.shape[1]] = estimates.one_event[0]
-    empty = (terms == -np.inf) & estimates.roles.present[0] & (one_event != np.inf)
+    found = Evaluated.zeros(len(quantity.labels), len(quantity.outputs))
+    scales = [output.scale for output in quantity.outputs.values()]
 
-    def at(chosen: np.ndarray, points: Any, count: int) -> list[np.ndarray]:
+    def at(points: Any, count: int, terms: np.ndarray) -> list[np.ndarray]:
         with own_settings():
-            found = values_and_slopes(quantity.function, chosen, points, quantity.shared)
-        return [np.asarray(array)[:count] for array in found]
+            arrays = values_and_slopes(quantity.function, terms[0], points, quantity.shared)
+        return [np.asarray(array)[None, :count] for array in arrays]
 
-    def spread(covariance: Covariance, slopes: np.ndarray, subset: np.ndarray) -> np.ndarray:
-        return np.sqrt(np.maximum(covariance.of_sums(estimates.slopes, subset, slopes), 0))
-
-    def left_open(slopes: np.ndarray, subset: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """Whether the slopes lean on aliased terms, and the ends that flat directions give."""
-        slopes, null = np.nan_to_num(slopes, posinf=0, neginf=0), estimates.aliases[0, subset]
-        leans = np.abs(slopes @ null) > 1e-6 * (1e-2 + np.abs(slopes) @ np.abs(null))
-        if not estimates.flat.any():
-            return leans.any(axis=-1), np.zeros(slopes.shape[:-1])
-        along = slopes @ estimates.slopes[0, subset]
-        loose, limit = limits(along, estimates.flat[0], estimates.drift[0], 1e-3)
-        return leans.any(axis=-1), np.where(loose, limit, 0.0)
-
-    for subset, part, points in quantity.batches(len(terms)):
-        values[part], slopes = at(terms[subset], points, len(part))
-        stretch = [s.slope(s.to_line(values[part, i])) for i, s in enumerate(scales)]
-        slopes = slopes / np.stack(stretch, axis=1)[..., None]
-        aliased[part], ends[part] = left_open(slopes, subset)
-        errors[part] = spread(estimates.covariance, slopes, subset)
-        if estimates.model_based is not None:
-            unmeasured[part] = vanishes(errors[part], spread(estimates.model_based, slopes, subset))
-        if (here := empty[subset]).any() and not (errors[part] > 0).all():
-            nudged = np.nan_to_num(one_event[subset], posinf=0) + np.log(_FEW_EVENTS)
-            slopes = at(np.where(here, nudged, terms[subset]), points, len(part))[1] / _FEW_EVENTS
-            falls, rises = -slopes[..., here].min(axis=-1), slopes[..., here].max(axis=-1)
-            leans, end = left_open(slopes / np.maximum(falls, rises)[..., None], subset)
-            unknown = leans | (end != 0) | slopes[..., here & np.isnan(one_event[subset])].any(-1)
-            for result, move in ((down, falls), (up, rises)):
-                result[part] = np.where(move > 0, np.where(unknown, np.nan, move), 0.0)
-    ends[np.isnan(values)] = 0.0
-    return Evaluated(values, errors, ends, aliased, unmeasured, down, up)
+    for subset, part, points in quantity.batches(estimates.values.shape[1]):
+        function = partial(at, points, len(part))
+        some = propagated(function, scales, estimates, np.zeros(1, dtype=int), subset[None])
+        for whole, values in zip(found, some, strict=True):
+            whole[part] = values[0]
+    return found
 
 
 def values_at(quantity: Quantity[Any, Any], terms: np.ndarray) -> np.ndarray:

@@ -23,6 +23,8 @@ from jaxph._inference.resampling import Refits, Scheme, Units, refit, simulated
 from jaxph._inference.scales import SCALES, from_line
 from jaxph._limits import check_limit
 from jaxph._report.document import Document
+from jaxph._results import printing
+from jaxph._results.carrying import Keep, carrying
 from jaxph._results.delta import Flattened
 from jaxph._results.front import Displayed, Front
 from jaxph._solvers.settings import own_settings
@@ -133,7 +135,7 @@ class Replicates:
         how = "parametric" if self.kind == "parametric" else f"by {self.kind}"
         facts = [f"{counted(len(self.refits.failed), 'replicate')}, {how}, seed {self.seed}"]
         title = f"Bootstrap estimates, with {level * 100:g}% {method} intervals"
-        tables = {title: self.summary(level, method).reset_index()}
+        tables = {title: printing.readable(self.fitted, self.summary(level, method))}
         return Document(self.fitted.form.title, facts, tables, notes=self.notes())
 
     @cached_property
@@ -221,11 +223,12 @@ class Bootstrap(Front[Replicates], Displayed):
         frailty: Any = None,
         level: float = 0.95,
         method: str = "percentile",
+        keep: Keep = False,
     ) -> pd.DataFrame:
         """Predictions with bootstrap intervals.
 
         Args:
-            new, kind, times, start, without, state, frailty: As in `Fit.predict`.
+            new, kind, times, start, without, state, frailty, keep: As in `Fit.predict`.
             level, method: The intervals' coverage, and "percentile", "basic" or "bca".
 
         Returns:
@@ -236,7 +239,9 @@ class Bootstrap(Front[Replicates], Displayed):
             0.72
         """
         held = self._held
-        quantity = prediction(held.fitted, new, Request(kind, times, start, without, state, frailty))
+        quantity = prediction(
+            held.fitted, new, Request(kind, times, start, without, state, frailty)
+        )
         frame = with_intervals(quantity, held.fitted.estimates, level)
         size = float(len(frame)) * len(held.refits.failed)
         check_limit(size, _limits.DESIGN_CELLS, "Predictions times replicates", "Ask for fewer.")
@@ -249,7 +254,7 @@ class Bootstrap(Front[Replicates], Displayed):
         found = held.intervals(estimate, lambda r: values(r.values), level, method, ends)
         # Where there were no events, no resample has any.
         stuck = (_no_width(found) | (estimate == ends).any(axis=0)) & (lower != upper)
-        return frame.assign(**_widened(found, stuck, lower, upper))
+        return carrying(frame.assign(**_widened(found, stuck, lower, upper)), new, keep)
 
     def apply(
         self, fn: Callable[[Any], Any], *, level: float = 0.95, method: str = "percentile"
@@ -302,7 +307,9 @@ class Bootstrap(Front[Replicates], Displayed):
         term = index[-1] if term is None else find_term(term, index)
         values, row = self.replicates[term][~self._held.refits.failed], self.summary().loc[term]
         limits = row["lower"], row["upper"]
-        return distribution(values.to_numpy(), row["estimate"], limits, term, ax)
+        label = printing.own_term_names(self._held.fitted).words(term)
+        label = f"coefficient of {label}" if pd.notna(row.get("ratio")) else label
+        return distribution(values.to_numpy(), row["estimate"], limits, label, ax)
 
     def _document(self) -> Document:
         return self._held.document()

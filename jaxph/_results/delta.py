@@ -137,7 +137,16 @@ def delta_method(fitted: Fitted, fn: Callable[[Any], Any], level: float) -> Deri
 
 def percent_change(fitted: Fitted, term: str, level: float) -> pd.DataFrame:
     """100 (exp(b) - 1) for a term that enters the model once, on its own."""
-    position, terms = fitted.position(term), fitted.form.terms
+    check_one_change(fitted, position := fitted.position(term))
+    summary = fitted.summary(level).loc[[fitted.form.terms.names[position]]]
+    if (np.abs(fitted.estimates.aliases[0, position]) > 1e-6).any():
+        warn(f"The result is NaN: the fitted rows cannot tell {term!r} from an aliased term.")
+        summary = summary * np.nan
+    return pd.DataFrame(as_percent(summary))
+
+
+def check_one_change(fitted: Fitted, position: int) -> None:
+    terms, term = fitted.form.terms, fitted.form.terms.names[position]
     if not terms.is_ratio[position] or terms.ratio_name in ("odds ratio", "L ratio"):
         raise DataError(f"exp({term}) is not a ratio of rates, so it gives no percent change.")
     if others := fitted.able(Predicts, "Percent changes").terms_sharing_columns(position):
@@ -145,10 +154,11 @@ def percent_change(fitted: Fitted, term: str, level: float) -> pd.DataFrame:
             f"{term!r} also acts through {listing(others)}, so its change is not one number. "
             "Give the rows at which to find it: annual_change(time, new)."
         )
-    summary = fitted.summary(level).loc[[terms.names[position]]]
-    if (np.abs(fitted.estimates.aliases[0, position]) > 1e-6).any():
-        warn(f"The result is NaN: the fitted rows cannot tell {term!r} from an aliased term.")
-        summary = summary * np.nan
-    change = 100 * np.expm1(summary[["estimate", "lower", "upper"]])
-    change.insert(1, "std_error", 100 * summary["ratio"] * summary["std_error"])
-    return change.assign(p_value=summary["p_value"])
+
+
+@np.errstate(all="ignore")
+def as_percent(summary: Any) -> dict[str, Any]:
+    """The columns of a summary of log ratios, as those of percent changes."""
+    estimate, lower, upper = (100 * np.expm1(summary[n]) for n in ("estimate", "lower", "upper"))
+    columns = {"estimate": estimate, "std_error": 100 * summary["ratio"] * summary["std_error"]}
+    return columns | {"lower": lower, "upper": upper, "p_value": summary["p_value"]}

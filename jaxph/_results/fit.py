@@ -24,8 +24,10 @@ from jaxph._inference.variates import Variates
 from jaxph._records import one_fit
 from jaxph._report.atomic import write_atomically
 from jaxph._report.document import Document
+from jaxph._report.labels import Labels, labelled
 from jaxph._results import printing
 from jaxph._results.bootstrap import Bootstrap, Replicates, prediction
+from jaxph._results.carrying import Keep, carrying
 from jaxph._results.delta import Derived, as_argument, delta_method, percent_change
 from jaxph._results.front import Displayed, Front, contents
 from jaxph._results.saving import save_fit
@@ -139,6 +141,7 @@ class Fit(Front[Fitted], Displayed):
         state: Any = None,
         frailty: Any = None,
         level: float = 0.95,
+        keep: Keep = False,
     ) -> pd.DataFrame:
         """Predictions, with intervals by the delta method.
 
@@ -150,6 +153,7 @@ class Fit(Front[Fitted], Displayed):
             without: One or more causes to remove.
             state: For `MultiState`, the state at the start.
             frailty: A frailty to predict at; by default the population is averaged over.
+            keep: Columns of `new` to repeat after `row`, or True for all.
 
         Returns:
             A long frame: `row, time, cause, estimate, lower, upper`.
@@ -159,7 +163,7 @@ class Fit(Front[Fitted], Displayed):
             0.699
         """
         quantity = prediction(self._held, new, Request(kind, times, start, without, state, frailty))
-        return with_intervals(quantity, self._held.estimates, level)
+        return carrying(with_intervals(quantity, self._held.estimates, level), new, keep)
 
     def quantile(
         self,
@@ -170,6 +174,7 @@ class Fit(Front[Fitted], Displayed):
         ever: bool = False,
         start: Any = None,
         level: float = 0.95,
+        keep: Keep = False,
     ) -> pd.DataFrame:
         """The time by which a share has had the event; NaN if that is never reached.
 
@@ -178,6 +183,7 @@ class Fit(Front[Fitted], Displayed):
             p, ever: One or more shares; with `ever`, of those who have the event by the end.
             kind: "incidence" or "net" for each competing cause, or "survival" for any cause.
             start: A time to which survival is given.
+            keep: As in `predict`.
 
         Returns:
             A long frame: `row, p, cause, estimate, lower, upper`.
@@ -191,16 +197,23 @@ class Fit(Front[Fitted], Displayed):
             raise DataError(f"p must lie between 0 and 1, such as 0.5, not {p!r}.")
         form = self._held.able(HazardForm, "Quantiles")
         quantity = form.quantiles(estimates, new_table(new), shares, kind, bool(ever), start)
-        return with_intervals(quantity, estimates, level)
+        return carrying(with_intervals(quantity, estimates, level), new, keep)
 
     def life_table(
-        self, new: Any = None, *, times: Any = None, without: Any = None, level: float = 0.95
+        self,
+        new: Any = None,
+        *,
+        times: Any = None,
+        without: Any = None,
+        level: float = 0.95,
+        keep: Keep = False,
     ) -> pd.DataFrame:
         """A hazard model's life table.
 
         Args:
             new, level: The rows to make a table for, and the intervals' coverage.
             times, without: The intervals' bounds, by default the breaks, and causes to remove.
+            keep: As in `predict`.
 
         Returns:
             For each row and interval, `hazard, q, survival, incidence` and more, with limits.
@@ -211,16 +224,18 @@ class Fit(Front[Fitted], Displayed):
         """
         table, estimates = new_table(new), self._held.estimates
         subjects = self._held.able(HazardForm, "Life tables").followed(table, estimates)
-        return with_intervals(curves.life_table(subjects, table, times, without), estimates, level)
+        quantity = curves.life_table(subjects, table, times, without)
+        return carrying(with_intervals(quantity, estimates, level), new, keep)
 
     def life_expectancy(
-        self, new: Any = None, *, ages: Any = None, level: float = 0.95
+        self, new: Any = None, *, ages: Any = None, level: float = 0.95, keep: Keep = False
     ) -> pd.DataFrame:
         """A mortality law's mean remaining life.
 
         Args:
             new, level: The rows to predict for, and the intervals' coverage.
             ages: One or more ages reached; by default the first that was fitted.
+            keep: As in `predict`.
 
         Returns:
             A long frame: `row, age, estimate, lower, upper`.
@@ -231,7 +246,8 @@ class Fit(Front[Fitted], Displayed):
         """
         table, estimates = new_table(new), self._held.estimates
         subjects = self._held.able(HazardForm, "Life expectancies").followed(table, estimates)
-        return with_intervals(curves.life_expectancy(subjects, table, ages), estimates, level)
+        quantity = curves.life_expectancy(subjects, table, ages)
+        return carrying(with_intervals(quantity, estimates, level), new, keep)
 
     def residuals(self, kind: str = "deviance") -> pd.Series | pd.DataFrame:
         """The residuals of the rows that were fitted.
@@ -404,12 +420,15 @@ class Fit(Front[Fitted], Displayed):
         self._held.weighting.warn_if_ignored("This likelihood-ratio test")
         return result
 
-    def annual_change(self, time: str, new: Any = None, *, level: float = 0.95) -> pd.DataFrame:
+    def annual_change(
+        self, time: str, new: Any = None, *, level: float = 0.95, keep: Keep = False
+    ) -> pd.DataFrame:
         """The percent change in the rate per unit of time.
 
         Args:
             time, level: The column of time, and the intervals' coverage.
             new: Rows at which to find the change, needed unless `time` is one linear term.
+            keep: As in `predict`.
 
         Returns:
             A frame with `estimate, lower, upper`, in percent.
@@ -419,10 +438,11 @@ class Fit(Front[Fitted], Displayed):
             -3.96
         """
         if new is None:
-            return percent_change(self._held, time, level)
+            return carrying(percent_change(self._held, time, level), new, keep)
         form = self._held.able(abilities.HasRates, "Changes at given rows")
         estimates = self._held.estimates
-        return with_intervals(form.rate_changes(estimates, new_table(new), time), estimates, level)
+        quantity = form.rate_changes(estimates, new_table(new), time)
+        return carrying(with_intervals(quantity, estimates, level), new, keep)
 
     def standardized_rates(
         self,
@@ -527,13 +547,16 @@ class Fit(Front[Fitted], Displayed):
         """The estimates as `delta` hands them over: for `Custom`, shaped like its `init`."""
         return as_argument(self._held, dict(zip(self._held.index, self._held.params, strict=True)))
 
-    def plot(self, kind: str | None = None, ax: Any = None, *, new: Any = None) -> Any:
+    def plot(
+        self, kind: str | None = None, ax: Any = None, *, new: Any = None, labels: Labels = None
+    ) -> Any:
         """Draw the fit.
 
         Args:
-            kind: "forest", "survival", "hazard", "incidence", "mortality" or "shifts", if the
-                model has it.
+            kind: "forest", "survival", "hazard", "incidence", "mortality", "shifts" or "loss",
+                if the model has it.
             ax, new: Matplotlib axes to draw on, and rows to draw curves for.
+            labels: Your own words for columns, levels, terms or "time", as in {"M": "men"}.
 
         Returns:
             The axes.
@@ -541,21 +564,23 @@ class Fit(Front[Fitted], Displayed):
         Example:
             >>> fit.plot("survival", new={"age": [70]}).figure.savefig("survival.png")
         """
-        return printing.plot(self._measured, kind, new, ax)
+        with labelled(labels):
+            return printing.plot(self._measured, kind, new, ax)
 
-    def report(self, path: str | os.PathLike[str]) -> None:
+    def report(self, path: str | os.PathLike[str], *, labels: Labels = None) -> None:
         """Write one self-contained HTML page with the tables, notes and plots.
 
         Args:
-            path: The file to write.
+            path, labels: The file to write, and your own words, as in `plot`.
 
         Example:
             >>> trend.report("trend.html")
         """
         from jaxph._report.html import as_page
 
-        figures = dict(printing.fit_figures(self._measured).values())
-        write_atomically(path, as_page(self._document(), figures))
+        with labelled(labels):
+            figures = dict(printing.fit_figures(self._measured).values())
+            write_atomically(path, as_page(self._document(), figures))
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write the fit as JSON, with none of the data's rows. `load` reads it.

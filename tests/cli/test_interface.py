@@ -11,12 +11,13 @@ import jaxph as jp
 from jaxph._cli.app import app
 
 WRITE = "--output -o --format"
-DRAW = f"{WRITE} --report --plot"
+DRAW = f"{WRITE} --report --plot --label"
 READ = "--where --hmd-exposures --encoding --decimal --dates --sheet --header --missing --text"
 FIT = (
     f"data formula {READ} {DRAW} --plot-kind --table --save --by --weights --survey-weights "
     "--cluster --robust --level --max-steps --progress --no-progress --bootstrap "
-    "--bootstrap-kind --bootstrap-method --seed"
+    "--bootstrap-kind --bootstrap-method --seed --predict --times --predict-from --new "
+    "--annual-change --life-expectancy --plot-term --plot-along"
 )
 PIECEWISE = f"{FIT} --breaks --strata --shift --step --within"
 LAW = "--infant --makeham --criterion --period --within"
@@ -39,7 +40,7 @@ COMMANDS = {
     "standardize model": f"{RATES} --strata --constraint --effects --ages --totals",
     "trend": f"data {READ} {DRAW} --events --score --exposure --trials --method --order --by",
     "predict": f"fit data {READ} {DRAW} --new --kind --times --start --without --quantile --ever "
-    "--life-table --life-expectancy --level",
+    "--life-table --life-expectancy --annual-change --level",
     "datasets": f"name {WRITE}",
 }
 COUNTERPARTS = {
@@ -84,7 +85,7 @@ def test_each_python_argument_has_a_flag_with_its_default(name):
     defaults = {each.name: each.default for each in FOUND[name].params}
     for function in COUNTERPARTS[name]:
         for argument in inspect.signature(function).parameters.values():
-            if argument.name not in ("self", "path", "solver", "executor"):
+            if argument.name not in ("self", "path", "solver", "executor", "keep"):
                 assert argument.name in defaults
                 if argument.default not in (None, argument.empty):
                     assert str(defaults[argument.name]) == str(argument.default)

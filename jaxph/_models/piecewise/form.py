@@ -32,6 +32,8 @@ from jaxph._models.piecewise.shifts.profile import critical_root, interval, trac
 from jaxph._models.piecewise.terms import Covered, Effects, PiecewiseRows, Placed, Strata, Structure
 from jaxph._observed.breaks import checked_breaks
 from jaxph._observed.timeline import Timeline
+from jaxph._report.labels import row_names
+from jaxph._report.order import in_age_order
 from jaxph._solvers.maximize import Solver
 from jaxph._solvers.problem import Problem
 
@@ -160,11 +162,13 @@ class PiecewiseForm(
         structure, rows = self.structure, fitted.rows_for("A plot").rows.covariates
         shifts = row_shifts(structure.shifts(fitted.estimates), rows.shifted[None])[0].round(9)
         groups = pd.Series(shifts).groupby([rows.stratum, shifts]).indices
-        keys = structure.strata.keys(np.arange(len(structure.strata))).astype(str).to_numpy()
-        named = {}
-        for (stratum, shift), members in sorted(groups.items()):
+        strata = structure.strata.keys(np.arange(len(structure.strata)))
+        keys, ranks = row_names(strata), np.argsort(in_age_order(strata).index)
+        named: dict[str, np.ndarray] = {}
+        for stratum, shift in sorted(groups, key=lambda key: (ranks[key[0]], key[1])):
             moved = [f"shift {shift + 0.0:+g}"] if structure.plan.levels else []
-            named[", ".join([*keys[stratum], *moved])] = members
+            name = ", ".join(filter(None, [keys[stratum], *moved]))
+            named[f"{name} ({len(named) + 1})" if name in named else name] = groups[stratum, shift]
         return named
 
     def figure_kinds(self, fitted: Fitted, for_new_rows: bool) -> list[str]:
