@@ -9,7 +9,8 @@ import jaxph
 from jaxph._cli import arguments, terminal
 from jaxph._cli.arguments import Data, Exposure, Formula, Text, Texts, items, model_option
 from jaxph._cli.command import add_command, use_cache
-from jaxph._cli.fit_options import Fitting, Intervals, Law, QTest
+from jaxph._cli.fit_options import Fitting, Intervals, Law, Proportionality, QTest
+from jaxph._cli.fit_predictions import RESULTS
 from jaxph._cli.result import Result
 from jaxph._cli.source import Source
 
@@ -22,16 +23,23 @@ Example:
 """
 )
 
-_TABLES = ("estimates", "statistics", "bootstrap")
 _LAWS = "gompertz, makeham, kannisto, beard, weibull, loglogistic or lognormal"
+_TABLES = ("estimates", "statistics", "bootstrap", *RESULTS)
 _CURVES = ("survival", "hazard", "incidence")
-_FIGURES = ("forest", "bootstrap")
-_PIECEWISE_TABLES = (*_TABLES, "baseline", "shifts")
+_FIGURES = ("forest", "bootstrap", *RESULTS)
+_PIECEWISE_TABLES = (*_TABLES, "baseline", "shifts", "proportionality")
 _regression = add_command(app, tables=_TABLES, figures=_FIGURES)
 
 
 @add_command(app, tables=_PIECEWISE_TABLES, figures=(*_CURVES, "shifts", *_FIGURES))
-def piecewise(data: Data, formula: Formula, intervals: Intervals, fitting: Fitting) -> Result:
+def piecewise(
+    data: Data,
+    formula: Formula,
+    intervals: Intervals,
+    *,
+    proportionality: Proportionality = None,
+    fitting: Fitting,
+) -> Result:
     """A hazard that is constant between breaks, with hazard ratios.
 
     The outcome is Surv(exit, event), Surv(entry, exit, event), Counts(start, end, events,
@@ -45,7 +53,7 @@ def piecewise(data: Data, formula: Formula, intervals: Intervals, fitting: Fitti
         --shift education
     """
     build = partial(jaxph.PiecewiseExponential, formula, **intervals.arguments())
-    return fitting.run(data, build, intervals.fixed_shifts)
+    return fitting.run(data, build, intervals.fixed_shifts, proportionality=proportionality)
 
 
 @add_command(app, tables=_PIECEWISE_TABLES, figures=(*_CURVES, "shifts", *_FIGURES))
@@ -63,6 +71,7 @@ def competing(
     censored: Annotated[
         Text, model_option("LABEL", "The label for no event, if not 0 or 'censored'.")
     ] = None,
+    proportionality: Proportionality = None,
     fitting: Fitting,
 ) -> Result:
     """Piecewise-constant hazards for several causes.
@@ -83,7 +92,7 @@ def competing(
 
     causes: dict[str, Any] = {"baseline": baseline, "effects": effects}
     build = partial(jaxph.CompetingRisks, formula, **causes, **intervals.arguments())
-    return fitting.run(data, build, with_labels)
+    return fitting.run(data, build, with_labels, proportionality=proportionality)
 
 
 @add_command(app, tables=(*_TABLES, "q_test"), figures=("mortality", *_CURVES, "q_test", *_FIGURES))

@@ -26,6 +26,8 @@ from jaxph._inference.scales import SCALES, from_line
 from jaxph._limits import check_limit
 from jaxph._records import one_fit
 from jaxph._report.document import Document
+from jaxph._results import printing
+from jaxph._results.carrying import Keep, carrying
 from jaxph._results.delta import Flattened
 from jaxph._results.front import Displayed, Front
 from jaxph._solvers.settings import own_settings
@@ -173,7 +175,7 @@ class Replicates:
         how = "parametric" if self.kind == "parametric" else f"by {self.kind}"
         facts = [f"{counted(len(self.refits.failed), 'replicate')}, {how}, seed {self.seed}"]
         title = f"Bootstrap estimates, with {level * 100:g}% {method} intervals"
-        tables = {title: self.summary(level, method).reset_index()}
+        tables = {title: printing.readable(self.fitted, self.summary(level, method))}
         return Document(self.fitted.form.title, facts, tables, notes=self.notes())
 
     @cached_property
@@ -269,11 +271,12 @@ class Bootstrap(Front[Replicates], Displayed):
         frailty: Any = None,
         level: float = 0.95,
         method: str = "percentile",
+        keep: Keep = False,
     ) -> pd.DataFrame:
         """Predictions with bootstrap intervals.
 
         Args:
-            new, kind, times, start, without, state, frailty: As in `Fit.predict`.
+            new, kind, times, start, without, state, frailty, keep: As in `Fit.predict`.
             level, method: The intervals' coverage, and "percentile", "basic" or "bca".
 
         Returns:
@@ -287,7 +290,7 @@ class Bootstrap(Front[Replicates], Displayed):
         quantity = prediction(
             held.fitted, new, Request(kind, times, start, without, state, frailty)
         )
-        return held.predicted(quantity, level, method)
+        return carrying(held.predicted(quantity, level, method), new, keep)
 
     def standardized(
         self,
@@ -405,7 +408,9 @@ class Bootstrap(Front[Replicates], Displayed):
         term = index[-1] if term is None else find_term(term, index)
         values, row = self.replicates[term][~self._held.refits.failed], self.summary().loc[term]
         limits = row["lower"], row["upper"]
-        return distribution(values.to_numpy(), row["estimate"], limits, term, ax)
+        label = printing.own_term_names(self._held.fitted).words(term)
+        label = f"coefficient of {label}" if pd.notna(row.get("ratio")) else label
+        return distribution(values.to_numpy(), row["estimate"], limits, label, ax)
 
     def _document(self) -> Document:
         return self._held.document()

@@ -10,6 +10,7 @@ from jaxph._hazards.form import HazardForm
 from jaxph._inference.abilities import HasRiskSets, Request
 from jaxph._inference.fitted import Fitted
 from jaxph._inference.predictions import with_intervals
+from jaxph._report.labels import named, time_words
 
 
 def plot_term(fitted: Fitted, kind: str | None, term: str | None, new: Any, ax: Any) -> Any:
@@ -33,6 +34,6 @@ def plot_term(fitted: Fitted, kind: str | None, term: str | None, new: Any, ax: 
     table = with_intervals(quantity, fitted.predicting, 0.95)
     table = table.drop(columns=["row", "time"]).assign(along=rows[term].to_numpy()[table["row"]])
     role = "end" if (form := fitted.able(HazardForm, "")).outcome.is_table else "exit"
-    at = f"{form.outcome.arguments[role].text} {time:.4g}"
-    label = f"hazard ratio to {term} {reference[term].iloc[0]:.4g}, at {at}"
+    at = f"{time_words(form.outcome.arguments[role])} {time:.4g}"
+    label = f"hazard ratio to {named(term)} {reference[term].iloc[0]:.4g}, at {at}"
     return plot_curves(table.rename(columns={"along": term}), x=term, label=label, log=True, ax=ax)

@@ -11,15 +11,16 @@ import jaxph as jp
 from jaxph._cli.app import app
 
 WRITE = "--output -o --format"
-DRAW = f"{WRITE} --report --plot"
+DRAW = f"{WRITE} --report --plot --label"
 READ = "--where --hmd-exposures --encoding --decimal --dates --sheet --header --missing --text"
 READ += " --names"
 FIT = (
     f"data formula {READ} {DRAW} --plot-kind --table --save --by --weights --survey-weights "
     "--cluster --robust --level --max-steps --progress --no-progress --bootstrap "
-    "--bootstrap-kind --bootstrap-method --seed"
+    "--bootstrap-kind --bootstrap-method --seed --predict --times --predict-from --new "
+    "--annual-change --life-expectancy --plot-term --plot-along"
 )
-PIECEWISE = f"{FIT} --breaks --strata --shift --step --within"
+PIECEWISE = f"{FIT} --breaks --strata --shift --step --within --proportionality"
 LAW = "--infant --makeham --criterion --period --within"
 RATES = f"data {READ} {DRAW} --events --exposure --by --level --time"
 COMMANDS = {
@@ -27,6 +28,10 @@ COMMANDS = {
     "fit competing": f"{PIECEWISE} --baseline --effects --censored",
     "fit parametric": f"{FIT} {LAW} --law --family --transform --fixed --start --q-test --refit "
     "--no-refit --resample --wild --no-wild",
+    "fit cox": f"{FIT} --strata --ties --proportionality",
+    "adjust": f"fit data {READ} {DRAW} --at --kind --times --contrast --start --state --level",
+    "contrast": f"fit {DRAW} --new --reference --kind --times --scale --start --state --level",
+    "logrank": f"data formula {READ} {WRITE} --strata --weights",
     "fit poisson": f"{FIT} --exposure",
     "fit negative-binomial": f"{FIT} --exposure",
     "fit zero-inflated": f"{FIT} --exposure --inflation",
@@ -41,7 +46,7 @@ COMMANDS = {
     "standardize model": f"{RATES} --strata --constraint --effects --ages --totals",
     "trend": f"data {READ} {DRAW} --events --score --exposure --trials --method --order --by",
     "predict": f"fit data {READ} {DRAW} --new --kind --times --start --without --quantile --ever "
-    "--life-table --life-expectancy --level",
+    "--life-table --life-expectancy --annual-change --level",
     "split": f"data formula {READ} {WRITE} --at --censored",
     "tabulate": f"data formula {READ} {WRITE} --breaks --scales --completed --weights --censored",
     "empirical": f"data formula {READ} {DRAW} --table --times --quantile --restricted-mean --start "
@@ -94,7 +99,7 @@ def test_each_python_argument_has_a_flag_with_its_default(name):
     defaults = {each.name: each.default for each in FOUND[name].params}
     for function in COUNTERPARTS[name]:
         for argument in inspect.signature(function).parameters.values():
-            if argument.name not in ("self", "path", "solver", "executor", "ax"):
+            if argument.name not in ("self", "path", "solver", "executor", "ax", "keep"):
                 assert argument.name in defaults
                 if argument.default not in (None, argument.empty):
                     assert str(defaults[argument.name]) == str(argument.default)

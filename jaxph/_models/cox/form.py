@@ -14,6 +14,7 @@ from jaxph._errors import DataError, check_choice, listing
 from jaxph._formulas.design import Design
 from jaxph._formulas.moving import MovingDesign
 from jaxph._formulas.outcomes import hazard_formula
+from jaxph._hazards.figures import distinct
 from jaxph._hazards.form import HazardForm
 from jaxph._hazards.proportionality import score_tests, transformed
 from jaxph._hazards.subjects import Subjects
@@ -31,6 +32,9 @@ from jaxph._models.cox.estimation import CoxCoordinates, CoxRows, Estimator, See
 from jaxph._models.cox.risk_sets import RiskSets
 from jaxph._models.piecewise.terms import Strata
 from jaxph._records import one_fit
+from jaxph._report.labels import row_names, time_words
+from jaxph._report.order import in_age_order
+from jaxph._report.terms import TermNames
 from jaxph._solvers.maximize import Solver
 from jaxph._solvers.problem import Problem
 
@@ -133,8 +137,9 @@ class CoxForm(
             return super().curve_groups(fitted)
         stratum = fitted.rows_for("A plot").rows.covariates.stratum
         groups = pd.Series(stratum).groupby(stratum).indices
-        keys = self.strata.keys(np.array(list(groups))).astype(str).to_numpy()
-        return dict(zip(map(", ".join, keys), groups.values(), strict=True))
+        keys = in_age_order(self.strata.keys(np.array(list(groups))))
+        members = list(groups.values())
+        return distinct([*zip(row_names(keys), (members[i] for i in keys.index), strict=True)])
 
     def residuals(self, fitted: Fitted, kind: str) -> dict[Any, np.ndarray]:
         """Those by term are for one copy of a row that has a frequency."""
@@ -195,9 +200,12 @@ class CoxForm(
         step, weight = sets.steps.exit[sets.event], fitted.rows_for("").rows.weight[sets.event]
         scaled = self._times_covariance(sets.schoenfeld(), estimates) * weight.sum()
         effects = pd.DataFrame((estimates.values + scaled)[:, terms])
-        effects.columns = [self.terms.names[i] for i in terms]
+        names = TermNames(self.terms.names, self.terms.sources)
+        effects.columns = [names.words(self.terms.names[i]) for i in terms]
         places, label = self._time_scale(fitted, sets, "km")[step], self.outcome.arguments["exit"]
-        return lambda ax: schoenfeld(effects, weight, places, sets.steps.time[step], label.text, ax)
+        return lambda ax: schoenfeld(
+            effects, weight, places, sets.steps.time[step], time_words(label), ax
+        )
 
     def contains(self, fitted: Fitted, smaller: Fitted) -> Nesting:
         form = smaller.form

@@ -7,10 +7,11 @@ import pandas as pd
 
 from jaxph._columns.frames import as_frame
 from jaxph._errors import DataError
-from jaxph._report.plots.canvas import axes, plain, plain_log_ticks, style
+from jaxph._report.labels import named, row_names
+from jaxph._report.plots.canvas import axes, plain, plain_log_ticks, remark, resize, style
 from jaxph._report.plots.curves import curves
 
-_MOST_PANELS, _MOST_POINTS, _MOST_CURVES = 12, 2_000, 50
+_MOST_PANELS, _MOST_POINTS = 12, 2_000
 _NUMBERS = ("estimate", "std_error", "lower", "upper", "bias")
 
 
@@ -18,28 +19,21 @@ def schoenfeld(
     effects: pd.DataFrame, weight: Any, places: Any, times: Any, label: str, ax: Any = None
 ) -> Any:
     """Each event's estimate of the `effects`, at its `places` along the axis, with a smooth."""
-    from matplotlib import pyplot
-
-    count = effects.shape[1]
-    shown = min(count, _MOST_PANELS)
-    if ax is None:
-        columns = min(shown, 2 if shown < 5 else 3)
-        rows = -(-shown // columns)
-        size = max(3.6 * columns, 7), max(2.6 * rows, 4.2)
-        pyplot.figure(figsize=size, layout="constrained")
-        panels = [pyplot.subplot(rows, columns, i + 1) for i in range(shown)]
-    elif shown == 1:
-        panels = [ax]
-    else:
+    count, ax = effects.shape[1], axes(ax)
+    shown, panels = min(count, _MOST_PANELS), [ax]
+    if shown > 1 and ax.get_subplotspec() is None:
+        raise DataError("These axes cannot be divided. Choose one term with term=.")
+    if shown > 1:
         grid = ax.get_subplotspec().subgridspec(-(-shown // 2), 2)
-        panels = [ax.figure.add_subplot(grid[i]) for i in range(shown)]
-        ax.figure.set_figheight(max(2.2 * grid.nrows, ax.figure.get_figheight()))
-        ax.set_axis_off()
+        resize(ax, 7, 0.4 + 2.4 * grid.nrows)
+        ax.set_subplotspec(grid[0])
+        panels += [ax.figure.add_subplot(grid[i]) for i in range(1, shown)]
     stride, order = len(places) // _MOST_POINTS + 1, np.argsort(places)
-    left_out = [f"The first {shown} of {count} terms; choose with term="] * (count > shown)
-    left_out += [f"One event in {stride} is drawn; the smooth uses all"] * (stride > 1)
-    if title := ". ".join(left_out):
-        panels[0].figure.suptitle(title, fontsize="small")
+    remark(ax, "Each point is an event's estimate. The dotted line is the fitted effect.")
+    if count > shown:
+        remark(ax, f"Only the first {shown} of {count} terms are drawn; choose with term=.")
+    if stride > 1:
+        remark(ax, f"One event in {stride} is drawn, and the smooth uses all.")
     ticks = order[np.searchsorted(places[order], np.linspace(places.min(), places.max(), 5))]
     for panel, (name, values) in zip(panels, effects.items(), strict=False):
         at, middle, reach = _smooth(places, values.to_numpy(), weight)
@@ -89,12 +83,9 @@ def plot_curves(
     keys = [
         name for name in keys if name != "row" or table.duplicated([x, *{*keys} - {"row"}]).any()
     ]
-    names = [[f"{name} {value}".removeprefix("cause ") for value in table[name]] for name in keys]
-    series = [", ".join(parts) for parts in zip(*names, strict=True)] or ""
-    drawn = table[["estimate", "lower", "upper"]].assign(time=table[x], series=series)
-    if (count := drawn["series"].nunique()) > _MOST_CURVES:
-        raise DataError(f"A plot takes up to {_MOST_CURVES} curves, not {count:,}.")
-    ax = curves(drawn.sort_values("time", kind="stable"), None, x, label, log=log, ax=axes(ax))
+    names = row_names(table[keys], with_columns=True)
+    drawn = table[["estimate", "lower", "upper"]].assign(time=table[x], series=names)
+    ax = curves(drawn.sort_values("time", kind="stable"), None, named(x), label, log=log, ax=ax)
     if log:
         ax.axhline(1, color="0.6", linewidth=1, zorder=0)
         plain_log_ticks(ax.yaxis)
