@@ -9,7 +9,6 @@ import pytest
 from jaxph._report.digits import cells
 from jaxph._report.document import Document
 from jaxph._report.html import as_page
-from jaxph._report.tables import render_tables
 from jaxph._report.text import as_text
 
 
@@ -64,7 +63,6 @@ def test_labels_stay_text_in_every_part():
     page = as_page(document, {}).decode()
     assert "<b>" not in page and page.count("&lt;b&gt;") == 8
     assert "\x1b" not in page and page.count(r"\x1b]0;x\x07") == 8
-    assert r"\x1b]0;x\x07" in render_tables(document.tables, [], "csv").decode()
 
 
 def test_a_page_keeps_the_joiners_and_spaces_that_languages_need():

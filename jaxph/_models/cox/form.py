@@ -200,7 +200,7 @@ class CoxForm(
         step, weight = sets.steps.exit[sets.event], fitted.rows_for("").rows.weight[sets.event]
         scaled = self._times_covariance(sets.schoenfeld(), estimates) * weight.sum()
         effects = pd.DataFrame((estimates.values + scaled)[:, terms])
-        names = TermNames(self.terms.names, self.terms.sources)
+        names = TermNames(self.terms.names, self.terms.sources, [self.design])
         effects.columns = [names.words(self.terms.names[i]) for i in terms]
         places, label = self._time_scale(fitted, sets, "km")[step], self.outcome.arguments["exit"]
         return lambda ax: schoenfeld(
