@@ -20,6 +20,7 @@ _HOMES = {
     "Fits": "_results.fits",
     "LeastSquares": "_models.regression.least_squares",
     "Logistic": "_models.regression.logistic",
+    "MultiState": "_models.multistate.model",
     "NegativeBinomial": "_models.regression.poisson",
     "Newton": "_solvers.newton",
     "Parametric": "_models.parametric.model",
@@ -64,6 +65,7 @@ if TYPE_CHECKING:
     from jaxph._models.cox.model import Cox as Cox
     from jaxph._models.cox.model import logrank_test as logrank_test
     from jaxph._models.custom.model import Custom as Custom
+    from jaxph._models.multistate.model import MultiState as MultiState
     from jaxph._models.parametric.combined import combine_causes as combine_causes
     from jaxph._models.parametric.comparison import compare_laws as compare_laws
     from jaxph._models.parametric.model import Parametric as Parametric

@@ -11,6 +11,7 @@ from jaxph._cli import (
     cox_commands,
     life_tables,
     model_commands,
+    multistate,
     predict,
     rate_commands,
     source,
@@ -57,6 +58,7 @@ def _options(version: Annotated[bool, _VERSION] = False) -> None:
 add_command(model_commands.app, tables=cox_commands.TABLES, figures=cox_commands.FIGURES)(
     cox_commands.cox
 )
+add_command(model_commands.app, **multistate.RESULTS)(multistate.multistate)
 app.add_typer(model_commands.app, name="fit")
 app.add_typer(rate_commands.app, name="standardize")
 add_command(app, tables=["laws"], figures=["mortality", "heatmap"])(model_commands.laws)

@@ -157,6 +157,7 @@ def empirical(
         Text, option("TIMES", "The mean time without an event, up to these times.")
     ] = None,
     start: Annotated[float | None, option("TIME", "For those who reach this time.")] = None,
+    state: Annotated[Text, option("COLUMN", "For spells: give the share in each state.")] = None,
     weights: arguments.Weights = None,
     survey_weights: Annotated[Text, option("COLUMN", "Sampling weights.")] = None,
     level: arguments.Level = 0.95,
@@ -176,9 +177,10 @@ def empirical(
         quantile=numbers("--quantile", quantile),
         restricted_mean=numbers("--restricted-mean", restricted_mean),
     )
-    frame, censored = records.read(data, formula, [weights, survey_weights])
+    frame, censored = records.read(data, formula, [weights, survey_weights, state])
     options: dict[str, Any] = {"weights": weights, "survey_weights": survey_weights}
     options |= {"start": start, "censored": censored, "level": level}
+    options |= arguments.given(state=state)
     tables = {}
     if summaries:
         tables["summary"] = jaxph.empirical(formula, frame, **summaries, **options)
@@ -192,7 +194,7 @@ def empirical(
         for name, table in tables.items()
     }
     result = Result(Document(f"Observed: {formula}", [], shown), tables)
-    if hazard_formula(formula)[0].is_table:
+    if hazard_formula(formula)[0].is_table or state is not None:
         return result
 
     def draw(ax: Any) -> None:

@@ -33,7 +33,9 @@ def model_columns(model: Any) -> list[str]:
     else:
         outcome = parse_outcome(left)
         parts = [*outcome.arguments.values(), *outcome.events]
-    others = filter(None, [*sizes, getattr(model, "period", None)])
+    others = filter(
+        None, [*sizes, *(getattr(model, n, None) for n in ("period", "state", "person"))]
+    )
     return [*(name for part in parts for name in part.columns), *covariates(model), *others]
 
 

@@ -17,12 +17,12 @@ if TYPE_CHECKING:
 
 _MOST_COLUMNS_IN_A_LABEL = 3
 _KINDS = (
-    "survival, hazard, cumulative_hazard, incidence or net; for regressions rate, count, "
-    "probability or mean."
+    "survival, hazard, cumulative_hazard, incidence or net; for states occupancy or time_in_state; "
+    "for regressions rate, count, probability or mean."
 )
 # For each method of a fit, the options that it takes.
 _METHODS = {
-    "predict": {"kind", "times", "start", "without"},
+    "predict": {"kind", "times", "start", "without", "state", "frailty"},
     "quantile": {"p", "kind", "ever", "start"},
     "life_table": {"times", "without"},
     "life_expectancy": {"ages"},
@@ -42,6 +42,10 @@ def predict(
         Text, option("TIME", "Given survival to this time, or to that in this column.")
     ] = None,
     without: Annotated[Texts, option("CAUSES", "With these causes removed.")] = None,
+    state: Annotated[Text, option("LABEL", "For a multistate fit, the state at the start.")] = None,
+    frailty: Annotated[
+        float | None, option("VALUE", "At this frailty, not averaged over the population.")
+    ] = None,
     quantile: Annotated[
         Text, option("SHARES", "Give the times by which these shares have had the event.")
     ] = None,
@@ -78,6 +82,8 @@ def predict(
         times=numbers("--times", times),
         start=begin,
         without=items(without) or None,
+        state=state,
+        frailty=frailty,
         p=numbers("--quantile", quantile),
         ever=ever or None,
         ages=numbers("--life-expectancy", life_expectancy),
@@ -96,6 +102,9 @@ def predict(
     what = (kind or form.default_kind) if method == "predict" else method
     what = what.replace("_", " ").capitalize()
     conditions = [f"given survival to {start}"] if start is not None else []
+    if state is not None:
+        conditions = [f"from {state}" + f" at {start}" * (start is not None)]
+    conditions += [f"at frailty {frailty:g}"] if frailty is not None else []
     conditions += [f"without {', '.join(items(without))}"] if without else []
     conditions += [f"of {kind}"] if kind and method == "quantile" else []
     conditions += ["among those who ever have the event"] if ever else []

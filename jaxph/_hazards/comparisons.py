@@ -104,10 +104,12 @@ def standardized(fitted: Fitted, request: Request, how: Standard) -> list[Quanti
     form = fitted.able(HazardForm, "Standardised curves")
     if how.contrast is not None:
         check_choice("contrast", how.contrast, _CONTRASTS)
-    settings = _settings(how.at, form.row_columns)
+    settings = _settings(how.at, [*form.row_columns, *form.start_columns])
     if how.contrast is not None and len(settings) < 2:
         raise DataError("A contrast needs two or more settings in at=, the first as its reference.")
-    rows, shares = _population(fitted, how.over, [n for n in form.row_columns if n not in settings])
+    over = None if how.over is None else as_frame(how.over)
+    columns = _read_from(form, [] if over is None else [over])
+    rows, shares = _population(fitted, over, [name for name in columns if name not in settings])
     size = len(rows) * len(settings) * len(form.design.names)
     check_limit(
         size, _limits.DESIGN_CELLS, "Rows times settings times terms", "Give fewer in over=."
@@ -136,7 +138,8 @@ def contrasted(fitted: Fitted, new: Any, reference: Any, request: Request, scale
     """Each new row's curve against that of its own reference row, or of the only one."""
     check_choice("scale", scale, _CONTRASTS)
     form = fitted.able(HazardForm, "Contrasts")
-    frames = [_columns(new_table(rows).frame, form.row_columns) for rows in (new, reference)]
+    given = [new_table(rows).frame for rows in (new, reference)]
+    frames = [_columns(frame, _read_from(form, given)) for frame in given]
     count = len(frames[0])
     if len(frames[1]) not in (1, count):
         raise DataError(f"Give one reference row, or one for each of the {count:,} new rows.")
@@ -149,6 +152,10 @@ def contrasted(fitted: Fitted, new: Any, reference: Any, request: Request, scale
     parts = _Pair(_curve(asked), scale), (*sides, asked.points[1]), (subsets, subjects.shared)
     outputs, one = {"estimate": Output(_CONTRASTS[scale])}, Subsets(used[None], 0 * row)
     return Quantity(*parts, asked.labels, outputs, one, asked.gap_note, asked.void)
+
+
+def _read_from(form: HazardForm, frames: list[pd.DataFrame]) -> list[str]:
+    return [*form.row_columns, *(n for n in form.start_columns if any(n in f for f in frames))]
 
 
 def _asked(fitted: Fitted, table: Table, count: int, request: Request) -> tuple[Subjects, Quantity]:

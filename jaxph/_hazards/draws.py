@@ -136,6 +136,13 @@ def first_events(times: Array, waits: Array, censoring: Censoring) -> tuple[Arra
     return end, (jnp.arange(times.shape[1])[:, None] == times.argmin(axis=1)) & (end < limit)
 
 
+def censoring_times(records: FollowUp, waits: np.ndarray) -> np.ndarray:
+    """The ends of follow-up that exponential `waits` give records that are whole persons."""
+    curve, count = _censoring(records, np.zeros(len(waits), dtype=bool)), len(waits)
+    later = np.searchsorted(curve.cumulative, curve.passed[:count] + waits)
+    return np.where(curve.had_event[:count], curve.times[later], records.end)
+
+
 def _histories(rows: Rows[FollowUp, Any]) -> tuple[np.ndarray, np.ndarray] | None:
     """The records in order of person and time, and which of these are a person's last.
 

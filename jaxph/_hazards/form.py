@@ -35,6 +35,8 @@ class HazardForm(Form[FollowUp, Covariates, Support, Scaling], Predicts, Simulat
     event_labels: Sequence[Level] = (0, 1)
     # The columns that place a row beside those of the design, such as its stratum.
     placing_columns: Sequence[str] = ()
+    # Those that say where a new row starts, if it has them. The fitted rows' are not used.
+    start_columns: Sequence[str] = ()
     # The share of records that continue another, where a term reads their entry.
     chained = 0.0
     default_kind = "survival"

@@ -97,6 +97,10 @@ class Simulates(ABC):
     def outcome_columns(self, outcome: Any) -> dict[str, np.ndarray]:
         """The columns of a frame that hold a drawn outcome."""
 
+    def histories(self, fitted: Fitted, table: Table | None, seed: int) -> pd.DataFrame | None:
+        """Draws in which a row, new or fitted, becomes several. None where each stays one row."""
+        return None
+
 
 class Nests(ABC):
     @abstractmethod

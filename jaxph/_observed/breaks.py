@@ -97,7 +97,7 @@ def _require_follow_up(rows: FollowUp) -> None:
 def distinct_times(times: np.ndarray) -> np.ndarray:
     """The sorted times, with those that differ by rounding as one."""
     times = np.unique(times)
-    return times[np.diff(times, prepend=-np.inf) > 10 * TIME_TOLERANCE * np.abs(times)]
+    return times[np.diff(times, prepend=-np.inf) >= 10 * TIME_TOLERANCE * np.abs(times)]
 
 
 def _common_bounds(table: Table, start: np.ndarray, end: np.ndarray) -> np.ndarray:

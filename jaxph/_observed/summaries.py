@@ -7,15 +7,18 @@ import numpy as np
 import pandas as pd
 
 from jaxph import _limits
-from jaxph._columns.frames import beside_keys
+from jaxph._columns.frames import as_frame, beside_keys
 from jaxph._columns.notes import with_notes
-from jaxph._columns.table import as_times
+from jaxph._columns.table import Table, as_times
 from jaxph._errors import DataError, check_level, listing
-from jaxph._formulas.outcomes import TIME_TOLERANCE
+from jaxph._formulas.outcomes import TIME_TOLERANCE, parse_outcome
+from jaxph._formulas.terms import parse_terms, split_formula
 from jaxph._inference.sample import Weighting
 from jaxph._limits import check_limit
+from jaxph._observed.aalen_johansen import observed_occupancy
 from jaxph._observed.product_limit import Columns, Group, observed_curves
 from jaxph._observed.reading import Observed, read_observed
+from jaxph._observed.states import read_spells
 from jaxph._observed.survival_times import Summary, quantiles, restricted_means
 from jaxph._populations.strata import name_key
 from jaxph._records import take_rows
@@ -48,6 +51,7 @@ def empirical(
     quantile: Any = None,
     restricted_mean: Any = None,
     start: float | None = None,
+    state: str | None = None,
     weights: str | None = None,
     survey_weights: str | None = None,
     censored: Any = None,
@@ -62,6 +66,8 @@ def empirical(
         quantile: In place of the curves, the times by which these shares have had the event.
         restricted_mean: In place of the curves, the mean time without an event up to these times.
         start: Gives the curves of those who reach this time.
+        state: For spells, the column of the state that each is spent in. The event is then the
+            state that it ends in, and `kind` is the "occupancy" of each `state`.
         weights, survey_weights: The column of frequencies, or of the records' sampling weights,
             which give robust standard errors.
         censored: With several causes, the label for no event, if it is not 0 or "censored".
@@ -81,6 +87,13 @@ def empirical(
     """
     check_level(level)
     weighting = Weighting(weights, survey_weights)
+    if state is not None:
+        if quantile is not None or restricted_mean is not None:
+            raise DataError(
+                "state= gives no quantiles or restricted means. For the mean time in each state, "
+                "fit MultiState and predict 'time_in_state'."
+            )
+        return _of_states(formula, data, state, weighting, censored, times, start, level)
     cohort = read_cohort(formula, data, weighting, censored, start)
     if quantile is None and restricted_mean is None:
         lengths, result = _curves(
@@ -185,6 +198,30 @@ def _survival_times(
     result = {name: [row[j] for row in found] for j, name in enumerate(Summary._fields)}
     labels = pd.Series(np.array(result["cause"], dtype=object))
     return np.full(len(cohort.keys), len(found) // len(cohort.keys)), {**result, "cause": labels}
+
+
+def _of_states(
+    formula: str,
+    data: Any,
+    state: str,
+    weighting: Weighting,
+    censored: Any,
+    times: Any,
+    start: Any,
+    level: float,
+) -> pd.DataFrame:
+    left, right = split_formula(formula)
+    table, outcome, terms = Table(as_frame(data)), parse_outcome(left), parse_terms(right)
+    states, rows = read_spells(outcome, table, state, censored, weighting, terms.needs)
+    observed = Observed(table, table.compact(rows), None, states.censored, outcome, terms)
+    if outcome.is_table or weighting.is_survey:
+        raise DataError(
+            "With state=, empirical takes spells, Surv(...), and no survey weights. For these "
+            "data, fit MultiState without covariates and predict 'occupancy'."
+        )
+    start = None if start is None else _reaching(start, observed)[0]
+    groups, notes = observed.groups(), table.account.notes(0)
+    return observed_occupancy(observed.rows, states, *groups, times, start, level, notes)
 
 
 def _labels(labels: list[Any], lengths: np.ndarray) -> pd.Series:

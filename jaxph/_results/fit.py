@@ -148,6 +148,7 @@ class Fit(Front[Fitted], Displayed):
             kind: For hazard models "survival" (the default), "hazard", "cumulative_hazard",
                 "incidence", "net" or "restricted_mean". For regressions "rate", "count",
                 "probability" or "mean".
+                For `MultiState` also "occupancy" (the default) and "time_in_state".
             times, start: When to predict, and a time to which survival is given.
             without: One or more causes to remove.
             state: For `MultiState`, the state at the start.
@@ -366,7 +367,7 @@ class Fit(Front[Fitted], Displayed):
             new, seed: The rows, by default those fitted, and the seed of the draws.
 
         Returns:
-            A copy of the rows with new outcomes.
+            A copy of the rows with new outcomes. For `MultiState`, the spells of whole histories.
 
         Example:
             >>> trend.simulate(seed=1).shape == road.shape
@@ -374,13 +375,15 @@ class Fit(Front[Fitted], Displayed):
         """
         check_count("seed", seed, 0)
         held, form = self._held, self._held.able(abilities.Simulates, "Simulations")
-        if new is None:
+        table = None if new is None else new_table(new)
+        if (spells := form.histories(held, table, seed)) is not None:
+            return spells
+        if table is None:
             sample = held.rows_for("Simulating without new rows").expanded(held.weighting)
             frame, rows = sample.frame.iloc[sample.positions], sample.rows
             if (weights := held.weighting.weights) is not None:
                 frame = frame.assign(**{weights: 1}).reset_index(drop=True)
         else:
-            table = new_table(new)
             frame, rows = table.frame, form.rows_to_simulate(table, held.predicting)
         drawn = one_fit(form.simulator(rows, held.predicting)(Variates([seed])))
         frame = frame.copy()

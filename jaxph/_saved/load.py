@@ -16,6 +16,8 @@ from jaxph._inference.sample import Weighting
 from jaxph._limits import check_limit
 from jaxph._models.cox.form import CoxForm
 from jaxph._models.cox.model import Cox
+from jaxph._models.multistate.form import MultiStateForm
+from jaxph._models.multistate.model import MultiState
 from jaxph._models.parametric.form import LawForm
 from jaxph._models.parametric.model import Parametric
 from jaxph._models.piecewise.form import PiecewiseForm
@@ -32,6 +34,7 @@ _BYTES_AT_ONCE = 2**20
 _FORMS: dict[type, Any] = {
     CompetingRisks: PiecewiseForm,
     Cox: CoxForm,
+    MultiState: MultiStateForm,
     PiecewiseExponential: PiecewiseForm,
     Parametric: LawForm,
     least_squares.LeastSquares: least_squares.LeastSquaresForm,

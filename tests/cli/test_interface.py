@@ -25,6 +25,7 @@ RATES = f"data {READ} {DRAW} --events --exposure --by --level --time"
 COMMANDS = {
     "fit piecewise": PIECEWISE,
     "fit competing": f"{PIECEWISE} --baseline --effects --censored",
+    "fit multistate": f"{FIT} --state --breaks --strata --baseline --effects --censored --person",
     "fit parametric": f"{FIT} {LAW} --law --family --transform --fixed --start --q-test --refit "
     "--no-refit --resample --wild --no-wild",
     "fit poisson": f"{FIT} --exposure",
@@ -41,16 +42,17 @@ COMMANDS = {
     "standardize model": f"{RATES} --strata --constraint --effects --ages --totals",
     "trend": f"data {READ} {DRAW} --events --score --exposure --trials --method --order --by",
     "predict": f"fit data {READ} {DRAW} --new --kind --times --start --without --quantile --ever "
-    "--life-table --life-expectancy --level",
+    "--state --frailty --life-table --life-expectancy --level",
     "split": f"data formula {READ} {WRITE} --at --censored",
     "tabulate": f"data formula {READ} {WRITE} --breaks --scales --completed --weights --censored",
     "empirical": f"data formula {READ} {DRAW} --table --times --quantile --restricted-mean --start "
-    "--weights --survey-weights --censored --level",
+    "--state --weights --survey-weights --censored --level",
     "datasets": f"name {WRITE}",
 }
 COUNTERPARTS = {
     "fit piecewise": [jp.PiecewiseExponential, jp.Poisson.fit_by, jp.read_table],
     "fit competing": [jp.CompetingRisks],
+    "fit multistate": [jp.MultiState],
     "fit parametric": [jp.Parametric],
     "fit poisson": [jp.Poisson],
     "fit negative-binomial": [jp.NegativeBinomial],

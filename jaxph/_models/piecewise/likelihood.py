@@ -4,7 +4,7 @@ Given the coefficients, a cell's best hazard is its events over its risk-weighte
 Newton works on the coefficients alone, and strata and intervals cost almost nothing.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
@@ -26,6 +26,7 @@ class CellRows(NamedTuple):
     x: Any  # (column, row), whitened; or `Codes`, whose columns are cells
     events: Tensor  # (cause, row)
     at: Located
+    state: Any = None  # where the kernel has `origins`
 
 
 class Baselines(NamedTuple):
@@ -50,6 +51,8 @@ class Eliminating(Kernel[CellRows, Baselines]):
     n_baselines: int
     n_strata: int
     is_table: bool
+    # For transitions, the state that each cause leaves. Only rows in that state are at risk of it.
+    origins: tuple[int, ...] = field(default=(), kw_only=True)
 
     needs_no_tuning = True
 
@@ -62,7 +65,7 @@ class Eliminating(Kernel[CellRows, Baselines]):
         tables = params[:count].reshape(self.n_baselines, self.n_strata, -1)
         exit, *entry = rows.at.moments
         total = jnp.zeros(len(rows.weight))
-        for cause, predictor in enumerate(self.predictors(params[count:], rows, shared)):
+        for cause, predictor in enumerate(self._log_risks(params[count:], rows, shared)):
             table, events = tables[cause % self.n_baselines], rows.events[cause]
             if self.is_table:
                 log_mean = table.ravel()[exit[0]] + predictor + jnp.log(exit[1])
@@ -117,8 +120,14 @@ class Eliminating(Kernel[CellRows, Baselines]):
         gross = (shared.map.mT @ squares @ shared.map).sum(axis=0)
         return gross, jnp.abs(gross.diagonal())
 
+    def _log_risks(self, theta: Array, rows: CellRows, shared: Baselines) -> Array:
+        found = self.predictors(theta, rows, shared)
+        if not self.origins:
+            return found
+        return jnp.where(jnp.array(self.origins)[:, None] == rows.state, found, -jnp.inf)
+
     def _risks(self, theta: Array, rows: CellRows, shared: Baselines) -> Array:
-        return weighted(jnp.exp(self.predictors(theta, rows, shared)), rows.weight)
+        return weighted(jnp.exp(self._log_risks(theta, rows, shared)), rows.weight)
 
     def _sums(self, values: Tensor, rows: CellRows) -> Array:
         return jnp.matmul(values, rows.x.T)
@@ -176,7 +185,7 @@ class Eliminating(Kernel[CellRows, Baselines]):
         partial = _take(hazard, rows.at.exit_cell) * rows.at.exit_time
         if self.is_table:
             return partial
-        steps = hazard.reshape(self.n_baselines, self.n_strata, -1) * widths
+        steps = hazard.reshape(len(hazard), -1, len(widths)) * widths
         before = jnp.pad(lax.cumsum(steps, 2)[..., :-1], ((0, 0), (0, 0), (1, 0)))
         before = before.reshape(hazard.shape)
         passed = _take(before, rows.at.exit_cell)

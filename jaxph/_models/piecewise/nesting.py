@@ -26,6 +26,11 @@ class Candidate(NamedTuple):
     structure: Structure
     rows: PiecewiseRows
     estimates: Estimates[Covered]
+    at_risk: np.ndarray | None = None  # (cause, row), unless every row is at risk of every cause
+
+    def take(self, which: np.ndarray) -> "Candidate":
+        rows, at_risk = take_rows((self.rows, self.at_risk), which)
+        return self._replace(rows=rows, at_risk=at_risk)
 
     @property
     def shifts(self) -> np.ndarray:
@@ -39,7 +44,7 @@ class Candidate(NamedTuple):
 def is_nested(smaller: Candidate, larger: Candidate) -> bool:
     """Whether `larger` can give every hazard that `smaller` can."""
     chosen = _telling_rows(smaller, larger)
-    smaller, larger = (c._replace(rows=take_rows(c.rows, chosen)) for c in (smaller, larger))
+    smaller, larger = smaller.take(chosen), larger.take(chosen)
     shifts, search = [smaller.shifts], smaller.structure.plan.shift
     if isinstance(search, Shift):
         # The estimates may happen to be equal or 0, so the ends of the range are tried too.
@@ -63,7 +68,9 @@ def _telling_rows(smaller: Candidate, larger: Candidate) -> np.ndarray:
     if n_rows <= most:
         return np.arange(n_rows)
     chosen = [np.random.default_rng(0).choice(n_rows, most, replace=False)]
-    for _, rows, _ in (smaller, larger):
+    if larger.at_risk is not None:
+        chosen += [np.flatnonzero(own)[: most // len(larger.at_risk)] for own in larger.at_risk]
+    for rows in (smaller.rows, larger.rows):
         x, stratum, shifted = rows.covariates[:3]
         if isinstance(x, CodedMatrix):
             x, packs, _ = x.cells.codes
@@ -108,6 +115,10 @@ def _reproduces(smaller: Candidate, moved: np.ndarray, larger: Candidate, own: n
         share = np.tile(np.diff(cuts)[row, piece] / (end - start)[row], count)
         target = np.log(np.bincount(whole, share * np.exp(target))[whole])
     target += rng.normal(size=len(inner)) @ inner
+    if larger.at_risk is not None:
+        cells, slopes, target = (
+            v[..., larger.at_risk[:, row].ravel()] for v in (cells, slopes, target)
+        )
     counts = np.maximum(np.bincount(cells), 1)
     within = np.vstack([slopes, target])
     for values in within:
@@ -125,7 +136,7 @@ def _log_hazard_parts(
     candidate: Candidate, row: np.ndarray, time: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray]:
     """For every cause and stretch: its baseline term, and its slopes by the effects."""
-    structure, rows, estimates = candidate
+    structure, rows, estimates, _ = candidate
     cell = rows.covariates.stratum[row] * len(structure.timeline) + structure.timeline.ending(time)
     baseline = np.arange(structure.effects.n_causes) % structure.effects.n_baselines
     coding = estimates.solved.coordinates.scaling.whitening

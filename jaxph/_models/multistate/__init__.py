@@ -1,0 +1,1 @@
+"""Multistate models: transitions between states, on the piecewise engine."""
