@@ -104,10 +104,13 @@ def standardized(fitted: Fitted, request: Request, how: Standard) -> list[Quanti
     form = fitted.able(HazardForm, "Standardised curves")
     if how.contrast is not None:
         check_choice("contrast", how.contrast, _CONTRASTS)
-    settings = _settings(how.at, form.row_columns)
+    settings = _settings(how.at, [*form.row_columns, *form.start_columns])
     if how.contrast is not None and len(settings) < 2:
         raise DataError("A contrast needs two or more settings in at=, the first as its reference.")
-    rows, shares = _population(fitted, how.over, [n for n in form.row_columns if n not in settings])
+    over = None if how.over is None else as_frame(how.over)
+    frames = [over] if over is not None else [fitted.sample.frame] if fitted.sample else []
+    columns = _read_from(form, frames)
+    rows, shares = _population(fitted, over, [name for name in columns if name not in settings])
     size = len(rows) * len(settings) * len(form.design.names)
     check_limit(
         size, _limits.DESIGN_CELLS, "Rows times settings times terms", "Give fewer in over=."
@@ -136,7 +139,8 @@ def contrasted(fitted: Fitted, new: Any, reference: Any, request: Request, scale
     """Each new row's curve against that of its own reference row, or of the only one."""
     check_choice("scale", scale, _CONTRASTS)
     form = fitted.able(HazardForm, "Contrasts")
-    frames = [_columns(new_table(rows).frame, form.row_columns) for rows in (new, reference)]
+    given = [new_table(rows).frame for rows in (new, reference)]
+    frames = [_columns(frame, _read_from(form, given)) for frame in given]
     count = len(frames[0])
     if len(frames[1]) not in (1, count):
         raise DataError(f"Give one reference row, or one for each of the {count:,} new rows.")
@@ -151,11 +155,16 @@ def contrasted(fitted: Fitted, new: Any, reference: Any, request: Request, scale
     return Quantity(*parts, asked.labels, outputs, one, asked.gap_note, asked.void)
 
 
+def _read_from(form: HazardForm, frames: list[pd.DataFrame]) -> list[str]:
+    return [*form.row_columns, *(n for n in form.start_columns if any(n in f for f in frames))]
+
+
 def _asked(fitted: Fitted, table: Table, count: int, request: Request) -> tuple[Subjects, Quantity]:
     """All the rows as subjects, and the curves of the first `count`."""
     form = fitted.able(HazardForm, "")
-    if isinstance(request.start, str) or np.size(request.start) > 1:
-        raise DataError("Curves that are averaged or compared share one start=.")
+    for name, value in {"start": request.start, "frailty": request.frailty}.items():
+        if isinstance(value, str) or np.size(value) > 1:
+            raise DataError(f"Curves that are averaged or compared share one {name}=.")
     request = form.complete(request)
     subjects = form.followed(table, fitted.predicting, request)
     return subjects, form.over_time(subjects, Table(table.frame.iloc[:count]), request)
@@ -212,9 +221,8 @@ def _population(fitted: Fitted, over: Any, columns: list[str]) -> tuple[pd.DataF
     """The distinct rows to average over, and the share of each."""
     if over is None and columns:
         sample = fitted.rows_for("Standardising without over=")
-        frame, weight = sample.frame.iloc[sample.positions], sample.rows.weight
-        if (exposure := sample.rows.outcome.exposure) is not None:
-            weight = weight * exposure
+        weight = fitted.able(HazardForm, "").standard_weights(sample.rows)
+        frame, weight = sample.frame.iloc[sample.positions[weight > 0]], weight[weight > 0]
     else:
         table = new_table(None if over is None else as_frame(over))
         frame, weight = table.frame, np.ones(len(table))

@@ -14,7 +14,7 @@ from jaxph._formulas.design import Design
 from jaxph._formulas.outcomes import FollowUp, Outcome
 from jaxph._hazards import curves, draws, figures
 from jaxph._hazards.lifetimes import FOR_EVER
-from jaxph._hazards.spells import MOSTLY_CHAINED, terms_in_time
+from jaxph._hazards.spells import MOSTLY_CHAINED, chained, terms_in_time
 from jaxph._hazards.subjects import Span, Statistic, Subjects
 from jaxph._inference.abilities import Draw, Figure, Plots, Predicts, Request, Simulates
 from jaxph._inference.counts import poisson_residuals
@@ -35,6 +35,8 @@ class HazardForm(Form[FollowUp, Covariates, Support, Scaling], Predicts, Simulat
     event_labels: Sequence[Level] = (0, 1)
     # The columns that place a row beside those of the design, such as its stratum.
     placing_columns: Sequence[str] = ()
+    # Those that say where a new row starts, if it has them.
+    start_columns: Sequence[str] = ()
     # The share of records that continue another, where a term reads their entry.
     chained = 0.0
     default_kind = "survival"
@@ -65,6 +67,17 @@ class HazardForm(Form[FollowUp, Covariates, Support, Scaling], Predicts, Simulat
     def curve_groups(self, fitted: Fitted) -> dict[str, np.ndarray]:
         """The fitted rows that share a curve in a figure, by its name."""
         return figures.covariate_patterns(fitted, self.design.terms.columns)
+
+    def standard_weights(self, rows: Rows[FollowUp, Covariates]) -> np.ndarray:
+        """What each fitted row counts for in a standardised curve."""
+        if rows.outcome.exposure is not None:
+            return rows.weight * rows.outcome.exposure
+        if chained(rows.outcome) >= MOSTLY_CHAINED:
+            warn(
+                "Many records begin where others end. If they are spells, a person counts once "
+                "for each in this mean: give one row for each person in over=."
+            )
+        return rows.weight
 
     def followed(
         self, table: Table, estimates: Estimates[Support], request: Request | None = None
