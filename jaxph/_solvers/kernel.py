@@ -66,6 +66,8 @@ class Kernel(ABC, Generic[Data, Shared]):
     shares_products: ClassVar[bool] = False
     # Fits that run together all wait for the slowest, which costs most where each is heavy.
     most_at_once: ClassVar[int] = 2**20
+    # Whether a CPU should take a batch's fits in turn, as it must to compile a short loop whole.
+    one_by_one: ClassVar[bool] = False
     # The rows in one step of a pass over large data.
     chunk: ClassVar[int] = CHUNK
 

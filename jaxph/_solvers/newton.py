@@ -19,6 +19,8 @@ _RIDGE = 1e-13
 _SUBSAMPLE_CHUNKS = 24
 # A subsample that takes longer than this is separated, and would give a wild start.
 _SUBSAMPLE_STEPS = 12
+# More parameters than this leave some without events in a subsample.
+_MOST_FOR_A_SUBSAMPLE = 1_000
 # Up to this many rows times parameters, a fit takes far less time than its compilation.
 _BRIEF_CELLS = 50_000
 
@@ -59,7 +61,7 @@ def by_newton(solver: Newton, problem: Problem) -> Solution:
 
     chunk = chunk_size(rows.weight.shape[-1])
     start, stride = problem.start, problem.n_rows // (_SUBSAMPLE_CHUNKS * chunk)
-    if problem.cold and stride >= 4:
+    if problem.cold and stride >= 4 and start.shape[1] <= _MOST_FOR_A_SUBSAMPLE:
         rough = run(start, stride, _SUBSAMPLE_STEPS)
         start = np.where((rough.stop == Stop.STATIONARY)[:, None], rough.theta, start)
     return run(start, 1, solver.max_steps)

@@ -115,6 +115,12 @@ def _over_fits(
     one = partial(function, static, settings)
     if count_fits(arrays) == 1:
         return jax.tree.map(lambda result: result[None], one(*squeezed))
+    if isinstance(static, Kernel) and static.one_by_one and on_cpu():
+
+        def fit(i: Any) -> Any:
+            return one(*jax.tree.map(lambda v: v[0 if len(v) == 1 else i], arrays))
+
+        return jax.lax.map(fit, np.arange(count_fits(arrays)))
     return jax.vmap(one, in_axes=axes)(*squeezed)
 
 

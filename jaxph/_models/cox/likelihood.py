@@ -49,6 +49,7 @@ class Partial(Kernel[RiskRows, Baseline]):
     """Sums are kept in slots: one for each step, then one for the events of each tied step."""
 
     may_eliminate = False
+    one_by_one = True
 
     def loglik(self, params: Array, rows: RiskRows, shared: Baseline) -> Array:
         raise TypeError("A partial likelihood is not a sum over rows.")
