@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 from jax import Array
 
+from jaxph._columns.table import Table
 from jaxph._errors import ConvergenceError, DataError
 from jaxph._inference.abilities import Nesting, TestsOverdispersion
 from jaxph._inference.counts import log_ratio_times, poisson_deviances
@@ -14,10 +15,14 @@ from jaxph._inference.diagnose import diagnose
 from jaxph._inference.estimates import FAILURES, Coordinates, Estimates, Statistics
 from jaxph._inference.fitted import Fitted
 from jaxph._inference.hypotheses import boundary_p_value
+from jaxph._inference.sample import Weighting
 from jaxph._inference.variates import Variates
+from jaxph._models.frailty.description import Frailty, checked_frailty
 from jaxph._models.regression.form import Predictors, Regression, RegressionRows, Start
+from jaxph._models.regression.frailty import FrailCounts
 from jaxph._models.regression.peaks import chosen, higher_peak, is_lost, with_rounding
 from jaxph._models.regression.rates import CountForm
+from jaxph._results.model import Reading
 from jaxph._solvers.coded import only_predictor, with_linear
 from jaxph._solvers.kernel import LinearKernel
 from jaxph._solvers.maximize import Solver, maximize
@@ -69,6 +74,10 @@ class PoissonForm(CountForm, TestsOverdispersion):
         statistic = max(2 * float(gain[0]), 0.0) if alpha else 0.0
         p_value = boundary_p_value(statistic, 1)
         return pd.Series({"statistic": statistic, "p_value": p_value, "alpha": alpha})
+
+
+class FrailPoisson(FrailCounts):
+    host_type = PoissonForm
 
 
 class NegativeBinomialForm(PoissonForm):
@@ -153,6 +162,7 @@ class Poisson(Regression):
     Args:
         formula: `count ~ terms`.
         exposure: The column of each row's exposure, such as person-years; by default 1.
+        frailty: A `Frailty` that groups of rows share, or for a gamma one the groups' column.
 
     Example:
         >>> model = jp.Poisson("deaths ~ year + age_group", exposure="person_years")
@@ -163,8 +173,16 @@ class Poisson(Regression):
     formula: str
     _: KW_ONLY
     exposure: str | None = None
+    frailty: Frailty | str | None = None
 
     _form_type = PoissonForm
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        object.__setattr__(self, "frailty", checked_frailty(self.frailty, on_records=False))
+
+    def _read(self, table: Table, weighting: Weighting) -> Reading:
+        return FrailPoisson.read(self, super()._read, table, weighting)
 
 
 @dataclass(frozen=True)
