@@ -73,6 +73,8 @@ class Fitting:
         solver = None if self.max_steps is None else jaxph.Newton(max_steps=self.max_steps)
         options = {**weighting, "robust": self.robust, "solver": solver}
         analyses = self._analyses(q_test)
+        if getattr(model, "frailty", None) is not None:
+            analyses.insert(0, partial(_of_frailties, level=self.level))
         with terminal.status("Fitting"):
             if by:
                 fits = model.fit_by(frame, by, progress=self.progress, **options)
@@ -114,6 +116,37 @@ class Fitting:
         if q_test is not None:
             analyses.append(partial(fit_results.of_q_test, **q_test, **draws))
         return analyses
+
+
+@dataclass(frozen=True)
+class Sharing:
+    """The options of a shared frailty."""
+
+    frailty: Annotated[
+        Texts, model_option("COLUMNS", "The groups that share a frailty; outer,inner if nested.")
+    ] = None
+    frailty_family: Annotated[
+        Text, model_option("NAME", "gamma (the default), lognormal or hougaard.")
+    ] = None
+    truncated: Annotated[
+        bool, switch("--truncated", "Groups are seen only if they survived to entry.", "Model")
+    ] = False
+
+    def argument(self) -> Any:
+        """The model's `frailty`."""
+        if not (groups := items(self.frailty)):
+            given = {"frailty_family": self.frailty_family, "truncated": self.truncated or None}
+            arguments.refuse_without("--frailty", **given)
+            return None
+        family = self.frailty_family or "gamma"
+        return jaxph.Frailty(groups, family=family, truncated=self.truncated)
+
+
+def _of_frailties(fit: Any, level: float) -> Result:
+    table = fit.frailties(level)
+    return Result.of_table(
+        "frailties", table, "", [], f"Frailties, with {level * 100:g}% intervals"
+    )
 
 
 @dataclass(frozen=True)

@@ -9,7 +9,7 @@ import jaxph
 from jaxph._cli import arguments, terminal
 from jaxph._cli.arguments import Data, Exposure, Formula, Text, Texts, items, model_option
 from jaxph._cli.command import add_command, use_cache
-from jaxph._cli.fit_options import Fitting, Intervals, Law, QTest
+from jaxph._cli.fit_options import Fitting, Intervals, Law, QTest, Sharing
 from jaxph._cli.result import Result
 from jaxph._cli.source import Source
 
@@ -29,8 +29,14 @@ _PIECEWISE_TABLES = (*_TABLES, "baseline", "shifts")
 _regression = add_command(app, tables=_TABLES, figures=_FIGURES)
 
 
-@add_command(app, tables=_PIECEWISE_TABLES, figures=(*_CURVES, "shifts", *_FIGURES))
-def piecewise(data: Data, formula: Formula, intervals: Intervals, fitting: Fitting) -> Result:
+@add_command(
+    app,
+    tables=(*_PIECEWISE_TABLES, "frailties"),
+    figures=(*_CURVES, "shifts", "frailties", *_FIGURES),
+)
+def piecewise(
+    data: Data, formula: Formula, intervals: Intervals, sharing: Sharing, fitting: Fitting
+) -> Result:
     """A hazard that is constant between breaks, with hazard ratios.
 
     The outcome is Surv(exit, event), Surv(entry, exit, event), Counts(start, end, events,
@@ -43,7 +49,8 @@ def piecewise(data: Data, formula: Formula, intervals: Intervals, fitting: Fitti
         "LifeTable(age, age + 1, marriage, at_risk, withdrawn + cohabitation)" \\
         --shift education
     """
-    build = partial(jaxph.PiecewiseExponential, formula, **intervals.arguments())
+    options = {**intervals.arguments(), "frailty": sharing.argument()}
+    build = partial(jaxph.PiecewiseExponential, formula, **options)
     return fitting.run(data, build, intervals.fixed_shifts)
 
 
@@ -85,7 +92,11 @@ def competing(
     return fitting.run(data, build, with_labels)
 
 
-@add_command(app, tables=(*_TABLES, "q_test"), figures=("mortality", *_CURVES, "q_test", *_FIGURES))
+@add_command(
+    app,
+    tables=(*_TABLES, "q_test", "frailties"),
+    figures=("mortality", *_CURVES, "q_test", "frailties", *_FIGURES),
+)
 def parametric(
     data: Data,
     formula: Formula,
@@ -97,6 +108,7 @@ def parametric(
     law: Law,
     fixed: Annotated[Texts, model_option("TERM=VALUE", "Hold a term at a value.")] = None,
     start: Annotated[Texts, model_option("TERM=VALUE", "Also start from here.")] = None,
+    sharing: Sharing,
     test: QTest,
     fitting: Fitting,
 ) -> Result:
@@ -112,6 +124,7 @@ def parametric(
     values: dict[str, Any] = {
         "fixed": _values("--fixed", fixed),
         "start": _values("--start", start),
+        "frailty": sharing.argument(),
     }
     build = partial(jaxph.Parametric, formula, **shape, **values, **vars(law))
     return fitting.run(data, build, q_test=test.arguments())
@@ -122,15 +135,18 @@ def _values(flag: str, texts: list[str] | None) -> dict[str, float]:
     return {name: arguments.number(flag, text) for name, text in values.items()}
 
 
-@_regression
-def poisson(data: Data, formula: Formula, *, exposure: Exposure = None, fitting: Fitting) -> Result:
+@add_command(app, tables=(*_TABLES, "frailties"), figures=("frailties", *_FIGURES))
+def poisson(
+    data: Data, formula: Formula, *, exposure: Exposure = None, sharing: Sharing, fitting: Fitting
+) -> Result:
     """Counts or rates, with rate ratios.
 
     Example:
       jaxph fit poisson example:road_deaths "deaths ~ year + age_group" \\
         --exposure person_years --by sex
     """
-    return fitting.run(data, partial(jaxph.Poisson, formula, exposure=exposure))
+    build = partial(jaxph.Poisson, formula, exposure=exposure, frailty=sharing.argument())
+    return fitting.run(data, build)
 
 
 @_regression

@@ -87,7 +87,9 @@ def lognormal_term(events: Array, hazard: Array, variance: Array, points: int = 
     near = variance * (1 + jnp.minimum(excess + hazard, 1 / _TINY)) < 1e-9
     series = variance * jnp.where(near, excess - hazard, 0.0) / 2 - hazard
     logs = lognormal_nodes(events, hazard, jnp.sqrt(jnp.where(near, 1.0, variance)), points)[1]
-    return jnp.where(near, series, jax.nn.logsumexp(logs, axis=0))
+    top = lax.stop_gradient(logs).max(axis=0)
+    total = jnp.tensordot(jnp.ones(points, top.dtype), jnp.exp(logs - top[None]), 1)
+    return jnp.where(near, series, top + jnp.log(total))
 
 
 def lognormal_nodes(events: Array, hazard: Array, sd: Array, points: int) -> tuple[Array, Array]:
@@ -110,7 +112,7 @@ def lognormal_nodes(events: Array, hazard: Array, sd: Array, points: int) -> tup
         return expected * (growth - spread * step) + step**2 / 2, expected * spread * growth + step
 
     nodes, log_prior = normal_nodes(peak, 1 + w, fall, points)
-    effect = sd[None] * nodes if sd.ndim else sd * nodes
+    effect = (sd[None] if sd.ndim else sd) * nodes
     return nodes, log_prior + events[None] * effect - hazard[None] * jnp.exp(effect)
 
 

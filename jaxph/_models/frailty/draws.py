@@ -32,7 +32,7 @@ class FrailVariates(Variates):
         self._frailties = list(map(by_row, self._generators))
 
     def exponential(self, shape: tuple[int, ...]) -> np.ndarray:
-        """The cumulative hazards (cause, row) at which events come. Those (row,) are censoring's."""
+        """The cumulative hazards at which events (cause, row) come, or censoring (row,)."""
         drawn = super().exponential(shape)
         if len(shape) == 1:
             return drawn

@@ -37,9 +37,10 @@ class Placement(NamedTuple):
 @np.errstate(all="ignore")
 def rough_roots(mixing: Mixing, groups: Groups, hazard: np.ndarray) -> np.ndarray:
     """By moments (fit, root), but well away from 0, so that a higher peak is not missed."""
-    events, copies = np.asarray(groups.events), np.asarray(groups.copies)
+    events, copies = np.asarray(groups.events), np.maximum(groups.copies, 0)
     excess = np.vecdot(copies, (events - hazard) ** 2 - events) / np.vecdot(copies, hazard**2)
-    variance = np.fmin(np.fmax(excess, 1 / (4 + np.vecdot(copies, events) / copies.sum(axis=1))), 4)
+    least = np.vecdot(copies, 1 / (4 + events)) / copies.sum(axis=1)
+    variance = np.fmin(np.fmax(excess, least), 4)
     variance = np.log1p(variance) if mixing.family == "lognormal" else variance
     squares = [variance / 2] * 2 if mixing.nested else [variance, 0.5 + 0 * variance]
     return np.sqrt(np.column_stack(squares[: mixing.size]))

@@ -29,7 +29,7 @@ from jaxph._models.frailty.description import Frailty, in_words, term_names
 from jaxph._models.frailty.draws import FrailVariates, drawn_frailties
 from jaxph._models.frailty.estimation import NEAR_ZERO, Placement
 from jaxph._models.frailty.groups import Grouped, GroupedRows, of_host
-from jaxph._models.frailty.kernel import Constants, FrailtyKernel, Host, HostRows
+from jaxph._models.frailty.kernel import BriefKernel, Constants, FrailtyKernel, Host, HostRows
 from jaxph._models.frailty.mixing import Mixing
 from jaxph._models.frailty.posterior import Posterior
 from jaxph._records import as_batch, count_fits, one_fit, unshared
@@ -37,7 +37,7 @@ from jaxph._results.model import Reading
 from jaxph._solvers.maximize import Solver
 from jaxph._solvers.newton import Newton
 from jaxph._solvers.problem import Problem, map_fits
-from jaxph._solvers.shapes import padded_size
+from jaxph._solvers.shapes import CHUNK, padded_size
 
 # A host, its rows' `x` and `at`, and its `mapping` and `own` constants.
 Hosted = tuple[Host, Any, Any, Any, np.ndarray]
@@ -151,8 +151,9 @@ class FrailtyForm(
         host, x, at, mapping, own = self.hosted(of_host(rows), placement)
         events = self.events(rows.outcome)
         sums = groups.groups_of(rows, events)
+        kernel = BriefKernel if rows.weight.shape[1] <= 4 * CHUNK else FrailtyKernel
         return Problem(
-            FrailtyKernel(host, self._mixing_for(sums)),
+            kernel(host, self._mixing_for(sums)),
             HostRows(groups.frequencies(rows), rows.covariates.group, events, x, at),
             Constants(sums, mapping, own),
             np.pad(placement.origin, [(0, 0), (0, size)], constant_values=0.5),
@@ -173,10 +174,10 @@ class FrailtyForm(
         with np.errstate(all="ignore"):
             placement = self.placed(own, coordinates, plain)
             plain_value = self.host.statistics(own, plain).loglik + self._factorials(rows)
-            sums = groups.groups_of(rows, self.events(rows.outcome))
+            coordinates = self._extended(placement, plain)
+            problem = self.problem(rows, coordinates)
+            sums = problem.shared.groups
             hazard = groups.summed(rows, self.at_unit_frailty(own, plain), sums.events.shape[1])
-        coordinates = self._extended(placement, plain)
-        problem = self.problem(rows, coordinates)
         roots = unshared(estimation.rough_roots(self.mixing, sums, hazard), count)
         # On a limit the likelihood is too flat to lead back, or to tell the limit from an alias.
         cold = plain.failed | plain.is_flat | plain.roles.limiting.any(axis=1)

@@ -6,8 +6,8 @@ import numpy as np
 import pandas as pd
 
 from jaxph import _limits
-from jaxph._columns.levels import find_levels
 from jaxph._columns.table import Table
+from jaxph._columns.values import as_codes, as_series
 from jaxph._hazards.spells import MOSTLY_CHAINED, chained
 from jaxph._inference.sample import Rows, Weighting
 from jaxph._models.frailty.description import Frailty
@@ -46,7 +46,7 @@ def numbered(frailty: Frailty, table: Table) -> tuple[np.ndarray, np.ndarray]:
     """Each row's group and outer group, in the order of their labels."""
     fits, keys, found = table.row_groups, table.groups, []
     for name in frailty.groups:
-        codes, levels = find_levels(table[name])
+        codes, levels = as_codes(as_series(table[name]))
         if keys is not None:
             codes = pd.factorize(keys.astype(np.int64) * len(levels) + codes, sort=True)[0]
         keys, first = codes, np.zeros(table.account.n_groups, dtype=np.int64)
@@ -139,16 +139,22 @@ def frequencies(rows: GroupedRows) -> np.ndarray:
 
 def summed(rows: GroupedRows, values: np.ndarray, size: int) -> np.ndarray:
     """The sums (fit, group) of `values` (fit, row)."""
-    counts = frequencies(rows)
-    return cell_totals(rows.covariates.group, counts * np.where(counts > 0, values, 0.0), size)
+    values = values if rows.weight.all() else np.where(rows.weight == 0, 0.0, values)
+    return _totals(rows.covariates.group, rows.covariates.frequency * values, size)
+
+
+def _totals(group: np.ndarray, values: np.ndarray, size: int) -> np.ndarray:
+    if count_fits((group, values)) == 1 and group.shape == values.shape:
+        return np.bincount(group[0], values[0], size)[None]
+    return cell_totals(group, values, size)
 
 
 def groups_of(rows: GroupedRows, events: np.ndarray) -> Groups:
     """Those of a batch, whose rows have these `events` (fit, row)."""
-    _, group, outer, frequency = rows.covariates
+    _, group, outer, _ = rows.covariates
     size, n_outer = padded_size(int(group.max()) + 1), padded_size(int(outer.max()) + 2)
-    copies = summed(rows, rows.weight / frequency, size)
-    copies = copies / np.maximum(summed(rows, np.ones((1, 1)), size), 1e-300)
+    copies = _totals(group, rows.weight, size)
+    copies = copies / np.maximum(_totals(group, frequencies(rows), size), 1e-300)
     owners = np.full((len(group), size), n_outer - 1, dtype=np.int32)
     np.put_along_axis(owners, group, outer, axis=1)
     outer_copies = cell_totals(owners, copies, n_outer)

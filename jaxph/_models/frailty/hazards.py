@@ -52,7 +52,7 @@ class FrailHazards(FrailtyForm, HazardForm[Grouped, Any, Any]):
         anchor = self.origin if self.frailty.truncated else own.clock.first
         return replace(
             own,
-            lifetime=Frail(own.lifetime, self.mixing, self._at),
+            lifetime=Frail(own.lifetime, self.mixing, self._at, bool(own.clock.limit == np.inf)),
             traits=(own.traits, np.log(self._given) + np.zeros(len(covariates.group))),
             shared=(own.shared, np.float64(anchor)),
             subsets=subsets,

@@ -91,11 +91,12 @@ class LinearHost(Host):
     ) -> Derivatives:
         x, own = self.columns(rows, shared), shared.own
         linear, scalars = self.predictor(theta, rows, shared), own @ theta
-        values, slopes, curves = second_order(
-            lambda by: self.of_predictor(linear + by[0], scalars + by[1:], rows), 1 + len(own)
-        )
-        slope, curve = (sum(map(weighted, each, weights)) for each in (slopes, curves))
-        assert not (isinstance(slope, int) or isinstance(curve, int))
+
+        def moved(by: Array, *others: Array) -> tuple[Array, Array]:
+            return self.of_predictor(linear + by, scalars + jnp.array(others), rows)
+
+        values, slopes, curves = second_order(moved, 1 + len(own))
+        slope, curve = (jnp.add(*map(weighted, each, weights)) for each in (slopes, curves))
         mixed = x @ curve[0, 1:].T @ own
         return Derivatives(
             values[0],
@@ -160,6 +161,13 @@ class FrailtyKernel(Kernel[HostRows, Constants]):
 
     def _split(self, theta: Array) -> tuple[Array, Array]:
         return theta[: -self.mixing.size], theta[-self.mixing.size :]
+
+
+@dataclass(frozen=True)
+class BriefKernel(FrailtyKernel):
+    """For few rows, whose fits take less time than a tuned compilation would."""
+
+    needs_no_tuning = True
 
 
 def _spread_of_scores(chances: Any, departures: Any, sums: Array, groups: Groups) -> Array:

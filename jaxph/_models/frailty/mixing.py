@@ -20,6 +20,8 @@ from jaxph.likelihoods import frailty as terms
 # The groups times nodes in one step, which then stay in the cache.
 _AT_ONCE = 2**13
 _MOST_STEPS = 60
+# Each pair of shifts is traced apart, which skips the zeros. For more, that compiles too slowly.
+_MOST_BY_PAIRS = 2
 
 
 class Expansion(NamedTuple):
@@ -35,14 +37,31 @@ class Expansion(NamedTuple):
     departures: Array | None = None  # (node, ...): of the slopes from their means
 
 
-def second_order(function: Callable[[Array], Any], size: int) -> tuple[Any, Any, Any]:
+def second_order(function: Callable[..., Any], size: int) -> tuple[Any, Any, Any]:
     """A function of `size` shifts at 0, then its slopes (size, ...) and its curves."""
+    zeros = [jnp.zeros(())] * size
 
-    def along_each(inner: Callable[[Array], Any], at: Array) -> Any:
-        return jax.vmap(lambda t: jax.jvp(inner, (at,), (t,)), out_axes=(None, 0))(jnp.eye(size))
+    def along(i: int, inner: Callable[..., Any]) -> Callable[..., Any]:
+        def both(*at: Array) -> Any:
+            return jax.jvp(lambda by: inner(*at[:i], by, *at[i + 1 :]), (at[i],), (jnp.ones(()),))
 
-    (value, slopes), (_, curves) = along_each(lambda at: along_each(function, at), jnp.zeros(size))
-    return value, slopes, curves
+        return both
+
+    def along_each(inner: Callable[..., Any]) -> Callable[..., Any]:
+        return lambda *at: jax.vmap(lambda *by: jax.jvp(inner, at, by), out_axes=(None, 0))(
+            *jnp.eye(size)
+        )
+
+    def stacked(parts: list[Any]) -> Any:
+        return jax.tree.map(lambda *each: jnp.stack(each), *parts)
+
+    if size > _MOST_BY_PAIRS:
+        (value, slopes), (_, curves) = along_each(along_each(function))(*zeros)
+        return value, slopes, curves
+    pairs = [[along(j, along(i, function))(*zeros) for j in range(i + 1)] for i in range(size)]
+    curves = [[pairs[max(i, j)][min(i, j)][1][1] for j in range(size)] for i in range(size)]
+    slopes = stacked([own[0][0][1] for own in pairs])
+    return pairs[0][0][0][0], slopes, stacked(list(map(stacked, curves)))
 
 
 @dataclass(frozen=True)
@@ -96,7 +115,10 @@ class Mixing:
     def expansion(self, roots: Array, groups: Groups, hazard: Array) -> Expansion:
         def expanded(term: Callable[..., Array], *data: Tensor) -> tuple[Array, Array, Array]:
             def part(total: Array, *own: Array) -> tuple[Array, Array, Array]:
-                return second_order(lambda by: term(total + by[0], roots + by[1:], *own), size)
+                def moved(by: Array, *others: Array) -> Array:
+                    return term(total + by, [*map(jnp.add, roots, others)], *own)
+
+                return second_order(moved, size)
 
             return self._in_steps(part, hazard, *data)
 
@@ -116,7 +138,7 @@ class Mixing:
         slopes = (chances[:, None, groups.outer] * by_node).sum(axis=0)
         return Expansion(jax.nn.logsumexp(logs, axis=0), slopes, curves, chances, by_node - slopes)
 
-    def given_outer(self, hazard: Array, roots: Array, events: Array, node: Array) -> Array:
+    def given_outer(self, hazard: Array, roots: Any, events: Array, node: Array) -> Array:
         """An inner group's term, where the log of its outer frailty is `node` times the root."""
         effect = roots[0] * node
         inner = terms.lognormal_term(events, hazard * jnp.exp(effect), roots[1] ** 2, self.points)
@@ -136,7 +158,7 @@ class Mixing:
 
         @jax.jit
         def joint(at: Array) -> tuple[Array, Array, Array]:
-            value, slope, curve = second_order(lambda by: inner(at + by[0], *frozen), 1)
+            value, slope, curve = second_order(lambda by: inner(at + by, *frozen), 1)
             return value - at**2 / 2, slope[0] - at, 1 - jnp.minimum(curve[0, 0], 0.0)
 
         def climb(state: tuple[Array, ...]) -> tuple[Array, ...]:
@@ -171,11 +193,11 @@ class Mixing:
         # The recursion depends on the index alone, so it runs once for all groups and directions.
         events, centre = jnp.round(events), lax.stop_gradient(self.variance_and_index(roots**2)[1])
         (table, place), (slopes, _), (curves, _) = second_order(
-            lambda by: self._partitions(centre + by[0], events), 1
+            lambda by: self._partitions(centre + by, events), 1
         )
 
-        def term(total: Array, at: Array, count: Array, row: Array) -> Array:
-            variance, index = self.variance_and_index(at**2)
+        def term(total: Array, at: Any, count: Array, row: Array) -> Array:
+            variance, index = self.variance_and_index([root**2 for root in at])
             moved = (index - centre) * (slopes[0, row] + (index - centre) / 2 * curves[0, 0, row])
             return terms.hougaard_term(count, total, variance, index, table[row] + moved)
 

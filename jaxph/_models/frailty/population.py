@@ -110,6 +110,7 @@ class AveragedSteps(NamedTuple):
     steps: Stepped
     population: Population
     anchor: Tensor
+    is_open: bool  # whether the last interval is; known when tracing
 
     def since(self, start: Tensor) -> "AveragedSteps":
         return self._replace(steps=self.steps.since(start))
@@ -127,24 +128,23 @@ class AveragedSteps(NamedTuple):
         return -jnp.expm1(-self.accrued(end))
 
     def time_lived(self, end: Tensor) -> Array:
-        """By Gauss-Legendre in each interval. The last may be open, and have a heavy tail."""
-        steps, population = self.steps, self.population
+        """By Gauss-Legendre in each closed interval. An open one may have a heavy tail."""
+        steps, population, closed = self.steps, self.population, slice(-1 if self.is_open else None)
         bounds = jnp.clip(steps.edges, steps.start, jnp.clip(end, steps.start, FOR_EVER))
         widths, rates = jnp.diff(bounds), jnp.exp(self._known.log_hazards[0])
         passed = jax.vmap(self._passed)(bounds[:-1])
         # Times crowd towards the start of an interval, as far as survival falls fast there.
-        pace = lax.stop_gradient(population.frailty(passed) * rates * widths + 1e-3)[:-1]
-        logs = jnp.log1p(pace) * (_NODES[:, None] + 1) / 2
-        times = widths[:-1] / pace * jnp.expm1(logs)
-        parts = widths[:-1] / pace * jnp.exp(logs) * jnp.log1p(pace) * _WEIGHTS[:, None] / 2
-        reached = jnp.append(passed[:-1] + rates[:-1] * times, passed[np.array([0, -1])])
-        totals = population.cumulative(reached)
-        alive = jnp.exp(-jnp.maximum(totals - totals[-2], 0.0))
-        last = Smooth.of(Averaged(_Constant(rates[-1]), population, -passed[-1]))
-        left = last.summary(
-            Smooth.time_lived, jnp.where(bounds[-1] < FOR_EVER, widths[-1], jnp.inf)
-        )
-        lived = parts.ravel() @ alive[:-2] + alive[-1] * left
+        pace = lax.stop_gradient(population.frailty(passed) * rates * widths + 1e-3)[closed]
+        logs, unit = jnp.log1p(pace) * (_NODES[:, None] + 1) / 2, widths[closed] / pace
+        parts = unit * jnp.exp(logs) * jnp.log1p(pace) * _WEIGHTS[:, None] / 2
+        reached = passed[closed] + rates[closed] * unit * jnp.expm1(logs)
+        totals = population.cumulative(jnp.append(reached, passed[np.array([0, -1])]))
+        alive = jnp.exp(totals[-2] - totals)
+        lived = parts.ravel() @ alive[:-2]
+        if self.is_open:
+            last = Smooth.of(Averaged(_Constant(rates[-1]), population, -passed[-1]))
+            room = jnp.where(bounds[-1] < FOR_EVER, widths[-1], jnp.inf)
+            lived += alive[-1] * last.summary(Smooth.time_lived, room)
         return jnp.where(jnp.isnan(steps.accrued(end)[0]), jnp.nan, lived)
 
     def wait(self, which: Tensor, share: Tensor, ever: Tensor, end: Tensor) -> Array:
@@ -194,6 +194,7 @@ class Frail:
     lifetime: Callable[[Array, Any, Any], Lifetime]
     mixing: Mixing
     at: str
+    is_open: bool
 
     def __call__(self, terms: Array, traits: tuple[Any, Array], shared: tuple[Any, Any]) -> Any:
         squares = jnp.exp(terms[-self.mixing.size :])
@@ -201,7 +202,7 @@ class Frail:
         if self.at == "population":
             population, anchor = Population(self.mixing, squares), shared[1]
             if isinstance(life, Stepped):
-                return AveragedSteps(life, population, anchor)
+                return AveragedSteps(life, population, anchor, self.is_open)
             (cause,) = life.causes
             return Smooth.of(Averaged(cause, population, cause.cumulative_hazard(anchor)))
         log_frailty = traits[1] if self.at == "given" else self.mixing.log_mean(squares)
