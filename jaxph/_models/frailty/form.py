@@ -16,7 +16,7 @@ from jaxph._inference import abilities
 from jaxph._inference.abilities import Draw, Figure, Nesting, RowScores
 from jaxph._inference.counts import log_factorial
 from jaxph._inference.diagnose import diagnose
-from jaxph._inference.estimates import Coordinates, Estimates, Statistics
+from jaxph._inference.estimates import Coordinates, Estimates, Roles, Statistics
 from jaxph._inference.fitted import Fitted
 from jaxph._inference.form import Form
 from jaxph._inference.sample import Rows, Weighting
@@ -132,7 +132,7 @@ class FrailtyForm(
             values=estimates.values[:, :own],
             slopes=estimates.slopes[:, :own],
             aliases=estimates.aliases[:, :own],
-            roles=estimates.roles._make(mask[:, :own] for mask in estimates.roles),
+            roles=Roles(*(mask[:, :own] for mask in estimates.roles)),
             maximum=maximum and maximum._replace(coordinates=maximum.coordinates.scaling.host),
         )
 
@@ -374,7 +374,7 @@ class FrailtyForm(
         size, (_, _, aliases, support, _) = self.mixing.size, placement.host
         transform = np.pad(placement.transform, [(0, 0), (0, size), (0, size)])
         transform[:, -size:, -size:] = np.eye(size)
-        roles = plain.roles._make(np.pad(mask, [(0, 0), (0, size)]) for mask in plain.roles)
+        roles = Roles(*(np.pad(mask, [(0, 0), (0, size)]) for mask in plain.roles))
         roles.present[:, -size:], roles.limiting[:] = True, False
         aliases = np.pad(aliases, [(0, 0), (0, size), (0, 0)])
         return Coordinates(roles, transform, aliases, support, placement)

@@ -13,7 +13,7 @@ from jaxph._inference.sample import Rows, Weighting
 from jaxph._models.frailty.description import Frailty
 from jaxph._observed.exposure import cell_totals
 from jaxph._records import count_fits, take_rows
-from jaxph._solvers.shapes import Tensor, padded_size
+from jaxph._solvers.shapes import CHUNK, Tensor, padded_size
 
 
 class Grouped(NamedTuple):
@@ -117,7 +117,7 @@ def _varies(values: np.ndarray, key: np.ndarray) -> np.ndarray:
 
 
 def _check_nesting(frailty: Frailty, table: Table, n_inner: np.ndarray, n_outer: Any) -> None:
-    outer, inner = frailty.groups
+    outer, inner = frailty.groups[0], frailty.groups[1]
     table.refuse_groups(
         (n_inner == n_outer) & (n_inner > 0),
         f"Each {outer!r} has one {inner!r}, so their frailties cannot be told apart. Name the "
@@ -149,10 +149,16 @@ def _totals(group: np.ndarray, values: np.ndarray, size: int) -> np.ndarray:
     return cell_totals(group, values, size)
 
 
+def _padded(count: int) -> int:
+    """Unlike rows, empty groups are not skipped, so many groups are padded closely."""
+    step = 2 ** max(count.bit_length() - 4, 11)
+    return padded_size(count) if count <= 4 * CHUNK else -(-count // step) * step
+
+
 def groups_of(rows: GroupedRows, events: np.ndarray) -> Groups:
     """Those of a batch, whose rows have these `events` (fit, row)."""
     _, group, outer, _ = rows.covariates
-    size, n_outer = padded_size(int(group.max()) + 1), padded_size(int(outer.max()) + 2)
+    size, n_outer = _padded(int(group.max()) + 1), _padded(int(outer.max()) + 2)
     copies = _totals(group, rows.weight, size)
     copies = copies / np.maximum(_totals(group, frequencies(rows), size), 1e-300)
     owners = np.full((len(group), size), n_outer - 1, dtype=np.int32)

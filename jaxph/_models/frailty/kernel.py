@@ -29,7 +29,7 @@ class Constants(NamedTuple):
     """What the rows of a fit share."""
 
     groups: Groups
-    mapping: Tensor | None  # from the cells of `Codes` to the columns
+    mapping: Any  # from the cells of `Codes` to the columns, or None
     own: Tensor  # the host's
 
 
@@ -84,7 +84,7 @@ class LinearHost(Host):
         """The `terms`."""
 
     def terms(self, theta: Array, rows: HostRows, shared: Constants) -> tuple[Array, Array]:
-        return self.of_predictor(self.predictor(theta, rows, shared), shared.own @ theta, rows)
+        return self.of_predictor(self.predictor(theta, rows, shared), theta @ shared.own.T, rows)
 
     def derivatives(
         self, theta: Array, rows: HostRows, shared: Constants, weights: Array

@@ -18,7 +18,7 @@ from jaxph._solvers.shapes import Tensor
 from jaxph.likelihoods import frailty as terms
 
 # The groups times nodes in one step, which then stay in the cache.
-_AT_ONCE = 2**13
+_AT_ONCE = 2**11
 _MOST_STEPS = 60
 # Each pair of shifts is traced apart, which skips the zeros. For more, that compiles too slowly.
 _MOST_BY_PAIRS = 2

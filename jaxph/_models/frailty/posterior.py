@@ -160,9 +160,9 @@ def _hougaard_quantiles(
 
 
 class _Tempered(NamedTuple):
-    """Laws with the transform exp(-size ((1 + s)^index - 1) / index) E[(1 + s)^-shape]."""
+    """Laws with the transform exp(-size ((1 + s)^theta - 1) / theta) E[(1 + s)^-shape]."""
 
-    index: float
+    theta: float
     size: np.ndarray  # (law,)
     shapes: np.ndarray  # (part,)
     chances: np.ndarray  # (law, part)
@@ -174,7 +174,7 @@ class _Tempered(NamedTuple):
 
         shape = self.chances @ self.shapes
         spread = (self.chances * (self.shapes - shape[:, None]) ** 2).sum(axis=1)
-        mean, variance = self.size + shape, self.size * (1 - self.index) + shape + spread
+        mean, variance = self.size + shape, self.size * (1 - self.theta) + shape + spread
         # Nothing lies below this. Without it a narrow law would need very many terms.
         floor = np.maximum(mean - 10 * np.sqrt(variance), 0.0)
         low = np.full(len(mean), -100.0)
@@ -202,7 +202,7 @@ class _Tempered(NamedTuple):
         s = points / excess[:, None]
         logs = special.log1p(s)
         own = (
-            s * floor[:, None] - self.size[:, None] * special.expm1(self.index * logs) / self.index
+            s * floor[:, None] - self.size[:, None] * special.expm1(self.theta * logs) / self.theta
         )
         each = np.exp(own[..., None] - logs[..., None] * self.shapes)
         transform = (each * self.chances[:, None]).sum(axis=2)

@@ -125,7 +125,7 @@ def test_drawn_counts_have_the_frailty_s_variance(areas):
 
 
 def test_factors_held_as_codes_give_the_same_fit(areas, monkeypatch):
-    rows = areas.assign(kind=pd.Categorical(areas["row"] % 18))
+    rows = areas.assign(kind=pd.Categorical(areas["row"] % 18), deaths=4 * areas["deaths"] + 1)
     factors = jp.Poisson("deaths ~ x + kind", exposure="years", frailty="area")
     monkeypatch.setattr("jaxph._formulas.design.FEWEST_CELLS_CODED", 1)
     fit = factors.fit(rows)

@@ -18,6 +18,8 @@ from frailty_cases import (
 from numpy.testing import assert_allclose
 
 import jaxph as jp
+from jaxph._columns.table import Table
+from jaxph._inference.sample import Weighting
 
 NESTED = jp.Frailty(["patient", "hospital"], family="lognormal")
 LAW = "Counts(age, age + 1, deaths, person_years)"
@@ -73,8 +75,9 @@ def test_a_level_without_events_is_named_and_the_rest_hold():
 
 
 def test_groups_of_one_record_have_a_note():
-    fit = piecewise().fit(cgd().assign(patient=lambda d: d.index))
-    assert "told from the baseline" in fit.notes[0]
+    rows = jp.datasets.load("kidney").assign(patient=lambda d: d.index)
+    piecewise(formula="Surv(days, infection) ~ age")._read(table := Table(rows), Weighting())
+    assert "told from the baseline" in table.account.notes(0)[-1]
 
 
 @pytest.mark.parametrize(
