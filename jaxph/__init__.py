@@ -17,6 +17,7 @@ _HOMES = {
     "DataWarning": "_errors",
     "Fit": "_results.fit",
     "Fits": "_results.fits",
+    "Frailty": "_models.frailty.description",
     "LeastSquares": "_models.regression.least_squares",
     "Logistic": "_models.regression.logistic",
     "NegativeBinomial": "_models.regression.poisson",
@@ -56,6 +57,7 @@ if TYPE_CHECKING:
     from jaxph._files.hmd import read_hmd as read_hmd
     from jaxph._files.table import read_table as read_table
     from jaxph._models.custom.model import Custom as Custom
+    from jaxph._models.frailty.description import Frailty as Frailty
     from jaxph._models.parametric.combined import combine_causes as combine_causes
     from jaxph._models.parametric.comparison import compare_laws as compare_laws
     from jaxph._models.parametric.model import Parametric as Parametric

@@ -33,7 +33,8 @@ def model_columns(model: Any) -> list[str]:
     else:
         outcome = parse_outcome(left)
         parts = [*outcome.arguments.values(), *outcome.events]
-    others = filter(None, [*sizes, getattr(model, "period", None)])
+    groups = getattr(getattr(model, "frailty", None), "groups", ())
+    others = filter(None, [*sizes, getattr(model, "period", None), *groups])
     return [*(name for part in parts for name in part.columns), *covariates(model), *others]
 
 

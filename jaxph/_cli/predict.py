@@ -22,7 +22,7 @@ _KINDS = (
 )
 # For each method of a fit, the options that it takes.
 _METHODS = {
-    "predict": {"kind", "times", "start", "without"},
+    "predict": {"kind", "times", "start", "without", "frailty"},
     "quantile": {"p", "kind", "ever", "start"},
     "life_table": {"times", "without"},
     "life_expectancy": {"ages"},
@@ -42,6 +42,9 @@ def predict(
         Text, option("TIME", "Given survival to this time, or to that in this column.")
     ] = None,
     without: Annotated[Texts, option("CAUSES", "With these causes removed.")] = None,
+    frailty: Annotated[
+        float | None, option("VALUE", "At this frailty, and not averaged over the population.")
+    ] = None,
     quantile: Annotated[
         Text, option("SHARES", "Give the times by which these shares have had the event.")
     ] = None,
@@ -78,6 +81,7 @@ def predict(
         times=numbers("--times", times),
         start=begin,
         without=items(without) or None,
+        frailty=frailty,
         p=numbers("--quantile", quantile),
         ever=ever or None,
         ages=numbers("--life-expectancy", life_expectancy),
@@ -97,6 +101,7 @@ def predict(
     what = what.replace("_", " ").capitalize()
     conditions = [f"given survival to {start}"] if start is not None else []
     conditions += [f"without {', '.join(items(without))}"] if without else []
+    conditions += [f"at a frailty of {frailty:g}"] if frailty else []
     conditions += [f"of {kind}"] if kind and method == "quantile" else []
     conditions += ["among those who ever have the event"] if ever else []
     heading = ", ".join([what, *conditions, f"with {level * 100:g}% intervals"])

@@ -14,6 +14,8 @@ _PHRASES = {
     "use CompetingRisks": "use 'jaxph fit competing'",
     "Fit CompetingRisks": "Use 'jaxph fit competing'",
     "such as PiecewiseExponential": "such as 'jaxph fit piecewise'",
+    "Frailty('g', family='lognormal')": "add --frailty-family lognormal",
+    "truncated=True": "--truncated",
     "refit=True": "--refit",
     "wild=True": "--wild",
     "robust=True": "--robust",

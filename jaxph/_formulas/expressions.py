@@ -51,8 +51,9 @@ _LOGIC = {
 _ORDERINGS = {ast.Lt: operator.lt, ast.LtE: operator.le, ast.Gt: operator.gt, ast.GtE: operator.ge}
 _COMPARISONS = {ast.Eq: operator.eq, ast.NotEq: operator.ne, **_ORDERINGS}
 NO_FRAILTY = (
-    "There are no random effects or frailties. Give cluster= when fitting, for standard errors "
-    "that allow for the groups, or write C(g) for an effect of each."
+    "Give frailty='g' beside the formula of PiecewiseExponential, Parametric or Poisson; for a "
+    "normal effect on the log, Frailty('g', family='lognormal'). Any model takes cluster= when "
+    "fitting. There are no random slopes."
 )
 _R_SPELLINGS = {
     "strata": "Give strata= beside the formula.",

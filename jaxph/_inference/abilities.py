@@ -195,6 +195,15 @@ class HasBaseline(ABC):
     def relative_risks(self, fitted: Fitted, table: Table, level: float) -> pd.DataFrame: ...
 
 
+class HasFrailties(ABC):
+    """Groups of rows share a frailty, so only whole groups are independent."""
+
+    frailty_terms: range
+
+    @abstractmethod
+    def frailties(self, fitted: Fitted, level: float) -> pd.DataFrame: ...
+
+
 class HasRates(ABC):
     @abstractmethod
     def rate_changes(self, estimates: Estimates[Any], table: Table, time: str) -> Quantity: ...

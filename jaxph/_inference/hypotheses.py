@@ -71,7 +71,8 @@ def _ratio_test(first: Fitted, second: Fitted, place: int, largest: Fitted) -> t
         model = larger.form.title.partition(":")[0]
         raise DataError(f"jaxph cannot tell whether {model} models are nested. Compare their aic.")
     one, other = (fit.rows_for("anova").rows for fit in (first, second))
-    if type(one.covariates) is not type(other.covariates):
+    # A frailty wraps the covariates of its host.
+    if len({type(getattr(rows.covariates, "host", rows.covariates)) for rows in (one, other)}) > 1:
         raise DataError(f"{pair} are different kinds of model, so they are not nested.")
     compared = zip(*(arrays_in((rows.weight, rows.outcome)) for rows in (one, other)), strict=False)
     if not all(np.array_equal(*arrays) for arrays in compared):

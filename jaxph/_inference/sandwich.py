@@ -51,7 +51,7 @@ def sandwich(
             squares = (squares * inverse.own[i] * inverse.own[i, :, None]).tocsr()
             own[i], pairs[i] = squares.diagonal(), sparse.triu(squares, 1, format="csr")
         core[i] = inverse.core[i] @ meat @ inverse.core[i]
-    return Covariance(core, own, *((cross, pairs) if given else ())), n_units
+    return Covariance(core, own, *((cross, pairs) if given and m else ())), n_units
 
 
 class _Units:

@@ -14,7 +14,7 @@ from jaxph import _limits
 from jaxph._columns.notes import warn
 from jaxph._columns.table import new_table
 from jaxph._errors import ConvergenceError, DataError, check_choice, check_count, counted, find_term
-from jaxph._inference.abilities import Predicts, Request, Simulates
+from jaxph._inference.abilities import HasFrailties, Predicts, Request, Simulates
 from jaxph._inference.bootstrap_intervals import METHODS, Columns, acceleration, intervals
 from jaxph._inference.fitted import Fitted, with_ratios
 from jaxph._inference.hypotheses import dispersion_notes
@@ -63,10 +63,12 @@ class Replicates:
         sample, weighting = fitted.rows_for("A bootstrap"), fitted.weighting
         if kind is None:
             usual = "row" if weighting.is_sandwich else fitted.form.default_bootstrap
-            kind = usual if weighting.cluster is None else "cluster"
+            kind = usual if sample.rows.cluster is None else "cluster"
         kind = {"rows": "row", "clusters": "cluster"}.get(str(kind), kind)
         check_choice("kind", kind, ("row", "cluster", "parametric"))
-        if kind == "cluster" and weighting.cluster is None:
+        if kind == "row" and isinstance(fitted.form, HasFrailties):
+            raise DataError("Rows that share a frailty are drawn together. Use kind='cluster'.")
+        if kind == "cluster" and sample.rows.cluster is None:
             raise DataError("To resample clusters, name them when fitting: fit(data, cluster=...).")
         scheme: Scheme
         if kind != "parametric":
@@ -145,7 +147,8 @@ class Replicates:
                 "BCa takes its acceleration from leaving out rows, which are not a sample in a "
                 "table of intervals. Use method='percentile' or 'basic'."
             )
-        units = Units.of(rows, fitted.weighting, self.kind == "cluster")
+        whole = self.kind == "cluster" or isinstance(fitted.form, HasFrailties)
+        units = Units.of(rows, fitted.weighting, whole)
         chosen = np.arange(len(units.repeats))
         if len(chosen) > _MOST_JACKKNIFE_UNITS:
             generator = np.random.default_rng(self.seed)

@@ -522,6 +522,25 @@ class Fit(Front[Fitted], Displayed):
         form = self._held.able(HasBaseline, "Relative risks")
         return form.relative_risks(self._held, new_table(new), level)
 
+    def frailties(self, level: float = 0.95) -> pd.DataFrame:
+        """Each group's frailty, given its rows and with the estimates taken as known.
+
+        Args:
+            level: The intervals' coverage.
+
+        Returns:
+            The groups' columns, their `events`, those `expected` at a frailty of 1, and the mean
+            frailty with its limits: `estimate, lower, upper`.
+
+        Example:
+            >>> model = jp.Parametric("Surv(days, infection) ~ age + sex", frailty="patient")
+            >>> model.fit(jp.datasets.load("kidney")).frailties().estimate[:2].round(2).tolist()
+            [1.51, 1.38]
+        """
+        if not isinstance(form := self._held.form, abilities.HasFrailties):
+            raise DataError("This fit has no frailty. Give the model one, as in frailty='family'.")
+        return form.frailties(self._held, level)
+
     @property
     def pytree(self) -> Any:
         """The estimates as `delta` hands them over: for `Custom`, shaped like its `init`."""
@@ -531,8 +550,8 @@ class Fit(Front[Fitted], Displayed):
         """Draw the fit.
 
         Args:
-            kind: "forest", "survival", "hazard", "incidence", "mortality" or "shifts", if the
-                model has it.
+            kind: "forest", "survival", "hazard", "incidence", "mortality", "shifts" or
+                "frailties", if the model has it.
             ax, new: Matplotlib axes to draw on, and rows to draw curves for.
 
         Returns:

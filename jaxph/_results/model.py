@@ -3,7 +3,7 @@
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
 from concurrent.futures import Executor
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, Self
 
 from jaxph._columns.frames import as_frame, names_of
 from jaxph._columns.groups import Groups
@@ -32,6 +32,14 @@ class Reading(NamedTuple):
 
 class Model(ABC):
     """An immutable description of a model. Subclasses are frozen dataclasses."""
+
+    def __new__(cls, *_: Any, **arguments: Any) -> Self:
+        if "frailty" in arguments and not hasattr(cls, "frailty"):
+            raise DataError(
+                f"{cls.__name__} takes no frailty. PiecewiseExponential and Parametric do, for one "
+                "cause at a time, and so does Poisson. Or give cluster= when fitting."
+            )
+        return super().__new__(cls)
 
     def fit(
         self,

@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 
 from jaxph._errors import DataError, check_choice, counted, listing
-from jaxph._inference.abilities import Figure, HasBaseline, Plots
+from jaxph._inference.abilities import Figure, HasBaseline, HasFrailties, Plots
 from jaxph._inference.estimates import Status
 from jaxph._inference.fitted import RATIO_COLUMNS, Fitted
 from jaxph._inference.hypotheses import WIDER_INTERVALS, dispersion_notes
@@ -52,17 +52,23 @@ def _tables(fitted: Fitted, level: float) -> dict[str, pd.DataFrame]:
     form, summary, tables = fitted.form, fitted.summary(level), {}
     is_ratio = np.array(form.terms.is_ratio, dtype=bool)[fitted.shown]
     limits, name = f"with {level * 100:g}% intervals", form.terms.ratio_name
+    is_frailty = np.isin(fitted.shown, form.frailty_terms if isinstance(form, HasFrailties) else [])
     if is_ratio.any():
         names = {**RATIO_COLUMNS, "ratio": name.replace(" ", "_"), "estimate": "log_ratio"}
         ratios = summary.loc[is_ratio, [*names, "std_error", "p_value"]].rename(columns=names)
-        tables[f"{name.capitalize()}s, {limits}"] = ratios.reset_index()
+        title = f"{name.capitalize()}s{' at equal frailty' * bool(is_frailty.any())}, {limits}"
+        tables[title] = ratios.reset_index()
+    if is_frailty.any():
+        variances = summary.loc[is_frailty, ["estimate", "lower", "upper", "std_error"]]
+        tables[f"The frailty's variance, {limits}"] = variances.reset_index()
+        limits = f"at a frailty of 1, {limits}"
     if isinstance(form, HasBaseline):
         baseline = form.baseline(fitted, level).drop(columns="std_error")
-        title = f"Baseline hazards{' where all covariates are 0' * bool(tables)}, {limits}"
+        title = f"Baseline hazards{' where all covariates are 0' * bool(is_ratio.any())}, {limits}"
         tables |= shift_tables(fitted, level)
         return tables | {title: baseline.rename(columns={"estimate": "hazard"})}
-    if not is_ratio.all():
-        others = summary.loc[~is_ratio, ["estimate", "lower", "upper", "std_error", "p_value"]]
+    if (rest := ~is_ratio & ~is_frailty).any():
+        others = summary.loc[rest, ["estimate", "lower", "upper", "std_error", "p_value"]]
         others = others.drop(columns="p_value") if others["p_value"].isna().all() else others
         tables[f"{'Other terms' if tables else 'Estimates'}, {limits}"] = others.reset_index()
     return tables

@@ -15,8 +15,10 @@ from jaxph._inference.fitted import Fitted
 from jaxph._inference.sample import Weighting
 from jaxph._limits import check_limit
 from jaxph._models.parametric.form import LawForm
+from jaxph._models.parametric.frailty import FrailLaw
 from jaxph._models.parametric.model import Parametric
 from jaxph._models.piecewise.form import PiecewiseForm
+from jaxph._models.piecewise.frailty import FrailPiecewise
 from jaxph._models.piecewise.model import CompetingRisks, PiecewiseExponential
 from jaxph._models.regression import least_squares, logistic, poisson, zero_inflated
 from jaxph._records import arrays_in
@@ -36,6 +38,11 @@ _FORMS: dict[type, Any] = {
     poisson.NegativeBinomial: poisson.NegativeBinomialForm,
     poisson.Poisson: poisson.PoissonForm,
     zero_inflated.ZeroInflatedPoisson: zero_inflated.ZeroInflatedForm,
+}
+_FRAIL_FORMS: dict[type, Any] = {
+    PiecewiseExponential: FrailPiecewise,
+    Parametric: FrailLaw,
+    poisson.Poisson: poisson.FrailPoisson,
 }
 
 
@@ -104,7 +111,8 @@ def _within(n_bytes: int, name: str, value: dict[str, Any]) -> dict[str, Any]:
 
 def _restore(content: dict[str, Any], is_format1: bool) -> Fit:
     kind = {kind.__name__: kind for kind in _FORMS}[content["model"]]
-    model, form_type = kind(**_FORMS[kind].loaded_arguments(content["arguments"])), _FORMS[kind]
+    form_type = (_FORMS if content["arguments"].get("frailty") is None else _FRAIL_FORMS)[kind]
+    model = kind(**form_type.loaded_arguments(content["arguments"]))
     if is_format1:
         form = form_type.restored(model, format1.form_state(form_type, content["form"]))
         estimates = format1.estimates_of(form, content["estimates"])

@@ -13,6 +13,7 @@ from jaxph.likelihoods.counts import (
     poisson,
     zero_inflated_poisson,
 )
+from jaxph.likelihoods.frailty import shared_frailty
 from jaxph.likelihoods.laws import parametric
 from jaxph.likelihoods.piecewise import competing_risks, piecewise_exponential
 
@@ -24,5 +25,6 @@ __all__ = [
     "parametric",
     "piecewise_exponential",
     "poisson",
+    "shared_frailty",
     "zero_inflated_poisson",
 ]

@@ -19,14 +19,15 @@ FIT = (
     "--bootstrap-kind --bootstrap-method --seed"
 )
 PIECEWISE = f"{FIT} --breaks --strata --shift --step --within"
+FRAILTY = "--frailty --frailty-family --truncated"
 LAW = "--infant --makeham --criterion --period --within"
 RATES = f"data {READ} {DRAW} --events --exposure --by --level --time"
 COMMANDS = {
-    "fit piecewise": PIECEWISE,
+    "fit piecewise": f"{PIECEWISE} {FRAILTY}",
     "fit competing": f"{PIECEWISE} --baseline --effects --censored",
     "fit parametric": f"{FIT} {LAW} --family --transform --fixed --start --q-test --refit "
-    "--no-refit --resample --wild --no-wild",
-    "fit poisson": f"{FIT} --exposure",
+    f"--no-refit --resample --wild --no-wild {FRAILTY}",
+    "fit poisson": f"{FIT} --exposure {FRAILTY}",
     "fit negative-binomial": f"{FIT} --exposure",
     "fit zero-inflated": f"{FIT} --exposure --inflation",
     "fit logistic": f"{FIT} --trials",
@@ -39,7 +40,7 @@ COMMANDS = {
     "standardize model": f"{RATES} --strata --constraint --effects --ages --totals",
     "trend": f"data {READ} {DRAW} --events --score --exposure --trials --method --order --by",
     "predict": f"fit data {READ} {DRAW} --new --kind --times --start --without --quantile --ever "
-    "--life-table --life-expectancy --level",
+    "--life-table --life-expectancy --level --frailty",
     "datasets": f"name {WRITE}",
 }
 COUNTERPARTS = {

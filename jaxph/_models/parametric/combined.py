@@ -44,7 +44,9 @@ def combine_causes(fits: Mapping[Any, Fit]) -> "CombinedCauses":
     check_limit(len(fits), CAUSES, "Causes", "Merge the rare ones.")
     for cause, fit in (fits := dict(fits)).items():
         if not (isinstance(fit, Fit) and isinstance(contents(fit).form, LawForm)):
-            raise DataError(f"The cause {cause!r} needs a fit of a Parametric model.")
+            raise DataError(
+                f"The cause {cause!r} needs a fit of a Parametric model, with no frailty."
+            )
     return CombinedCauses({cause: contents(fit) for cause, fit in fits.items()})
 
 

@@ -2,6 +2,7 @@
 
 from collections.abc import Mapping
 from dataclasses import KW_ONLY, dataclass, field
+from functools import partial
 
 import numpy as np
 import pandas as pd
@@ -13,9 +14,11 @@ from jaxph._formulas.design import Design
 from jaxph._formulas.outcomes import FollowUp, Outcome, hazard_formula
 from jaxph._hazards.spells import chained_if_read
 from jaxph._inference.sample import Rows, Weighting
+from jaxph._models.frailty.description import Frailty
 from jaxph._models.parametric import choices, stack
 from jaxph._models.parametric.estimation import Spanned
 from jaxph._models.parametric.form import LawForm, check_ages, parametrization
+from jaxph._models.parametric.frailty import FrailLaw, frailty_of
 from jaxph._models.parametric.stack import FEWEST_PERIODS, ObservedRows, Periods, Traits
 from jaxph._records import take_rows
 from jaxph._results.model import Model, Reading
@@ -42,6 +45,7 @@ class Parametric(Model):
         start: One more starting point for the search, as {term: value}.
         within: How the exposure of `Counts` lies in an age group: "even", or "survivors" to let it
             fall with the law's survival, which suits wide groups.
+        frailty: A `Frailty` that groups of rows share, or for a gamma one the groups' column.
 
     Example:
         >>> formula = "Counts(age, age + 1, deaths, person_years)"
@@ -61,6 +65,7 @@ class Parametric(Model):
     fixed: Mapping[str, float] | None = field(default=None, hash=False)
     start: Mapping[str, float] | None = field(default=None, hash=False)
     within: str = "even"
+    frailty: Frailty | str | None = None
 
     def __post_init__(self) -> None:
         check_choice("criterion", self.criterion, ("likelihood", "q"))
@@ -88,6 +93,7 @@ class Parametric(Model):
                 choices.check_range(argument, name, values[name], slots[name].domain)
         if both := set(self.fixed or ()) & set(self.start or ()):
             raise DataError(f"{min(both)!r} is in both fixed and start. Keep one.")
+        object.__setattr__(self, "frailty", frailty_of(self))
 
     def _solver(self, solver: Solver | None) -> Solver:
         if isinstance(solver, Adam) and not solver.finish:
@@ -100,7 +106,7 @@ class Parametric(Model):
                 "Q is not a sum over independent rows, so its robust errors need clusters. "
                 f"Add cluster={self.period!r}."
             )
-        return read_law(self, table, weighting)
+        return FrailLaw.read(self, partial(read_law, self), table, weighting)
 
 
 def read_law(model: Parametric, table: Table, weighting: Weighting) -> Reading:

@@ -19,8 +19,10 @@ from jaxph._hazards.spells import chained_if_read
 from jaxph._inference.fitted import Fitted
 from jaxph._inference.sample import Rows, Weighting
 from jaxph._limits import check_limit
+from jaxph._models.frailty.description import Frailty
 from jaxph._models.piecewise.estimation import Estimator
 from jaxph._models.piecewise.form import PiecewiseForm, effects_of
+from jaxph._models.piecewise.frailty import FrailPiecewise, frailty_of
 from jaxph._models.piecewise.published import given_estimates
 from jaxph._models.piecewise.shifts.plan import (
     Shift,
@@ -92,6 +94,8 @@ class PiecewiseModel(Model):
         """
         if not isinstance(self.breaks, tuple) or isinstance(self.shift, Shift):
             raise DataError("A model with given parameters needs its breaks, and fixed shifts.")
+        if getattr(self, "frailty", None) is not None:
+            raise DataError("A model with given parameters takes no frailty. Leave it out.")
         outcome, terms = hazard_formula(self.formula)
         table = Table(as_frame({"": [0]} if data is None else data))
         table.refuse_missing(self._covariates())
@@ -169,6 +173,7 @@ class PiecewiseExponential(PiecewiseModel):
         strata: Columns whose combinations each have their own baseline.
         shift: Moves the baseline in time for some levels: by fixed amounts, as in
             `{"column": {"level": 2}}`, or by amounts that a `Shift` estimates.
+        frailty: A `Frailty` that groups of rows share, or for a gamma one the groups' column.
 
     Example:
         >>> model = jp.PiecewiseExponential("Surv(followup, death) ~ age", breaks=[0, 60, 432])
@@ -181,11 +186,16 @@ class PiecewiseExponential(PiecewiseModel):
     breaks: Sequence[float] | int | None = None
     strata: str | Sequence[str] | None = None
     shift: Shift | Mapping[str, Mapping[Any, float]] | None = field(default=None, hash=False)
+    frailty: Frailty | str | None = None
 
     def __post_init__(self) -> None:
         super().__post_init__()
+        object.__setattr__(self, "frailty", frailty_of(self))
         if len(hazard_formula(self.formula)[0].events) > 1:
             raise DataError("For several causes use CompetingRisks, or add their columns with +.")
+
+    def _read(self, table: Table, weighting: Weighting) -> Reading:
+        return FrailPiecewise.read(self, super()._read, table, weighting)
 
     def _read_outcome(self, outcome: Outcome, table: Table) -> tuple[FollowUp, Labels]:
         return outcome.read(table), (0, None)
