@@ -18,6 +18,7 @@ _HOMES = {
     "DataWarning": "_errors",
     "Fit": "_results.fit",
     "Fits": "_results.fits",
+    "Frailty": "_models.frailty.description",
     "LeastSquares": "_models.regression.least_squares",
     "Logistic": "_models.regression.logistic",
     "MultiState": "_models.multistate.model",
@@ -65,6 +66,7 @@ if TYPE_CHECKING:
     from jaxph._models.cox.model import Cox as Cox
     from jaxph._models.cox.model import logrank_test as logrank_test
     from jaxph._models.custom.model import Custom as Custom
+    from jaxph._models.frailty.description import Frailty as Frailty
     from jaxph._models.multistate.model import MultiState as MultiState
     from jaxph._models.parametric.combined import combine_causes as combine_causes
     from jaxph._models.parametric.comparison import compare_laws as compare_laws

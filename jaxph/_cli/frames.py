@@ -33,9 +33,9 @@ def model_columns(model: Any) -> list[str]:
     else:
         outcome = parse_outcome(left)
         parts = [*outcome.arguments.values(), *outcome.events]
-    others = filter(
-        None, [*sizes, *(getattr(model, n, None) for n in ("period", "state", "person"))]
-    )
+    groups = getattr(getattr(model, "frailty", None), "groups", ())
+    named = (getattr(model, name, None) for name in ("period", "state", "person"))
+    others = filter(None, [*sizes, *named, *groups])
     return [*(name for part in parts for name in part.columns), *covariates(model), *others]
 
 

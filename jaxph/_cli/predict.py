@@ -17,7 +17,8 @@ if TYPE_CHECKING:
 
 _MOST_COLUMNS_IN_A_LABEL = 3
 _KINDS = (
-    "survival, hazard, cumulative_hazard, incidence or net; for states occupancy or time_in_state; "
+    "survival, hazard, cumulative_hazard, incidence, net or restricted_mean; for states "
+    "occupancy or time_in_state; "
     "for regressions rate, count, probability or mean."
 )
 # For each method of a fit, the options that it takes.
@@ -117,8 +118,8 @@ def predict(
     conditions = [f"given survival to {start}"] if start is not None else []
     if state is not None:
         conditions = [f"from {state}" + f" at {start}" * (start is not None)]
-    conditions += [f"at frailty {frailty:g}"] if frailty is not None else []
     conditions += [f"without {', '.join(items(without))}"] if without else []
+    conditions += [f"at a frailty of {frailty:g}"] if frailty else []
     conditions += [f"of {kind}"] if kind and method == "quantile" else []
     conditions += ["among those who ever have the event"] if ever else []
     heading = ", ".join([what, *conditions, f"with {level * 100:g}% intervals"])

@@ -217,6 +217,15 @@ class TestsProportionality(ABC):
     def proportionality_test(self, fitted: Fitted, transform: str) -> pd.DataFrame: ...
 
 
+class HasFrailties(ABC):
+    """Groups of rows share a frailty, so only whole groups are independent."""
+
+    frailty_terms: range
+
+    @abstractmethod
+    def frailties(self, fitted: Fitted, level: float) -> pd.DataFrame: ...
+
+
 class HasRates(ABC):
     @abstractmethod
     def rate_changes(self, estimates: Estimates[Any], table: Table, time: str) -> Quantity: ...

@@ -49,6 +49,8 @@ class Form(ABC, Generic[Response, Covariates, Support, Scaling]):
     unit_coordinates: ClassVar[bool] = True
     # Whether predictions need terms that the fit leaves out, and finds again from its rows.
     completes_estimates: ClassVar[bool] = False
+    # Whether groups' predictions differ only in their terms and in the masks of their support.
+    predicts_in_batches: ClassVar[bool] = True
 
     @abstractmethod
     def coordinates(

@@ -79,7 +79,7 @@ def predictions(held: GroupFits, question: Question, level: float, keep: Keep) -
     check_level(level)
     gaps = _Gaps()
     gaps.add(_FAILED, np.flatnonzero(held.failed))
-    whole, answers = (_group_by_group if held.form.completes_estimates else _together)(
+    whole, answers = (_together if held.form.predicts_in_batches else _group_by_group)(
         held, question, gaps
     )
     shape = len(held.groups), len(whole.labels)

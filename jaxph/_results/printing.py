@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from jaxph._errors import DataError, check_choice, counted, listing
-from jaxph._inference.abilities import Figure, HasBaseline, Plots
+from jaxph._inference.abilities import Figure, HasBaseline, HasFrailties, Plots
 from jaxph._inference.estimates import Status
 from jaxph._inference.fitted import RATIO_COLUMNS, Fitted
 from jaxph._inference.form import Form
@@ -20,6 +20,7 @@ from jaxph._report.document import Document
 from jaxph._report.labels import named
 from jaxph._report.terms import TermNames
 
+_VARIANCE, _OTHERS = "The frailty's variance", "Other terms"
 _BASES = "Coefficients of splines and polynomials"
 
 
@@ -79,6 +80,7 @@ def _tables(fitted: Fitted, names: TermNames, level: float) -> dict[str, pd.Data
     rows = rows[[not form.terms.sources[term].startswith("shift:") for term in terms[rows]]]
     tables = term_tables(form, names, summary.iloc[rows], terms[rows], level)
     where = " where all covariates are 0" * any(form.terms.is_ratio[term] for term in terms[rows])
+    where += ", at a frailty of 1" * isinstance(form, HasFrailties)
     baseline = form.baseline(fitted, level).drop(columns="std_error")
     title = f"Baseline hazards{where}, with {level * 100:g}% intervals"
     tables |= shift_tables(fitted, level)
@@ -92,15 +94,19 @@ def term_tables(
     keys, tables = list(summary.columns[: summary.columns.get_loc("term") + 1]), {}
     is_ratio, is_basis = shown_as_ratios(form, names)[terms], names.is_basis[terms]
     limits, name = f", with {level * 100:g}% intervals", form.terms.ratio_name
+    is_frailty = np.isin(terms, form.frailty_terms if isinstance(form, HasFrailties) else [])
     if is_ratio.any():
         shown = {**RATIO_COLUMNS, "ratio": name.replace(" ", "_"), "estimate": "log_ratio"}
         ratios = summary.loc[is_ratio, [*keys, *shown, "std_error", "p_value"]]
-        tables[f"{name[0].upper()}{name[1:]}s{limits}"] = ratios.rename(columns=shown)
-    for title, rows in {"Other terms": ~is_ratio & ~is_basis, _BASES: is_basis}.items():
+        title = f"{name[0].upper()}{name[1:]}s{' at equal frailty' * bool(is_frailty.any())}"
+        tables[title + limits] = ratios.rename(columns=shown)
+    others = ~is_ratio & ~is_basis & ~is_frailty
+    for title, rows in {_VARIANCE: is_frailty, _OTHERS: others, _BASES: is_basis}.items():
         if rows.any():
             numbers = summary.loc[rows, ["estimate", "lower", "upper", "std_error", "p_value"]]
             empty = [name for name in numbers.columns[1:] if numbers[name].isna().all()]
-            title = title if tables or title == _BASES else "Estimates"
+            title = title if tables or title != _OTHERS else "Estimates"
+            title += " at a frailty of 1" * bool(rows is others and is_frailty.any())
             title += limits * ("lower" not in empty)
             tables[title] = summary.loc[rows, keys].join(numbers.drop(columns=empty))
     return tables

@@ -21,19 +21,20 @@ FIT = (
     "--annual-change --life-expectancy --plot-term --plot-along"
 )
 PIECEWISE = f"{FIT} --breaks --strata --shift --step --within --proportionality"
+FRAILTY = "--frailty --frailty-family --truncated"
 LAW = "--infant --makeham --criterion --period --within"
 RATES = f"data {READ} {DRAW} --events --exposure --by --level --time"
 COMMANDS = {
-    "fit piecewise": PIECEWISE,
+    "fit piecewise": f"{PIECEWISE} {FRAILTY}",
     "fit competing": f"{PIECEWISE} --baseline --effects --censored",
     "fit multistate": f"{FIT} --state --breaks --strata --baseline --effects --censored --person",
     "fit parametric": f"{FIT} {LAW} --law --family --transform --fixed --start --q-test --refit "
-    "--no-refit --resample --wild --no-wild",
+    f"--no-refit --resample --wild --no-wild {FRAILTY}",
     "fit cox": f"{FIT} --strata --ties --proportionality",
     "adjust": f"fit data {READ} {DRAW} --at --kind --times --contrast --start --state --level",
     "contrast": f"fit {DRAW} --new --reference --kind --times --scale --start --state --level",
     "logrank": f"data formula {READ} {WRITE} --strata --weights",
-    "fit poisson": f"{FIT} --exposure",
+    "fit poisson": f"{FIT} --exposure {FRAILTY}",
     "fit negative-binomial": f"{FIT} --exposure",
     "fit zero-inflated": f"{FIT} --exposure --inflation",
     "fit logistic": f"{FIT} --trials",

@@ -90,7 +90,7 @@ def test_rates_are_those_of_statsmodels(fits, counts):
 
 @pytest.mark.parametrize("in_batches", [True, False])
 def test_each_group_has_the_numbers_of_its_own_fit(fits, in_batches, monkeypatch):
-    monkeypatch.setattr(Form, "completes_estimates", not in_batches)
+    monkeypatch.setattr(Form, "predicts_in_batches", in_batches)
     assert_as_each_fit(fits, "predict", NEW, kind="count")
     assert_as_each_fit(fits, "annual_change", NEW, time="x")
     with pytest.raises(jp.DataError, match="new level 'z'"):

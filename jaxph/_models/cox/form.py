@@ -56,6 +56,7 @@ class CoxForm(
     """A loaded form holds its baseline, which it could not find again without the rows."""
 
     completes_estimates = True
+    predicts_in_batches = False
 
     def __init__(
         self,

@@ -1,7 +1,7 @@
 """The Cox model, how it reads its data, and the log-rank test."""
 
 from collections.abc import Sequence
-from dataclasses import KW_ONLY, InitVar, dataclass
+from dataclasses import KW_ONLY, dataclass
 from typing import Any
 
 import numpy as np
@@ -36,7 +36,6 @@ class Cox(Model):
             read `time()`.
         strata: Columns whose combinations each have their own baseline, such as matched sets.
         ties: "efron" or "breslow", for events at the same time.
-        frailty: Refused, with the name of a model that has one.
 
     Example:
         >>> round(float(jp.Cox("Surv(followup, death) ~ age + sex").fit(mgus).params["age"]), 3)
@@ -47,18 +46,12 @@ class Cox(Model):
     _: KW_ONLY
     strata: str | Sequence[str] | None = None
     ties: str = "efron"
-    frailty: InitVar[None] = None
 
-    def __post_init__(self, frailty: None) -> None:
+    def __post_init__(self) -> None:
         object.__setattr__(self, "strata", names_of(self.strata) or None)
         check_choice("ties", self.ties, TIES)
         if hazard_formula(self.formula)[0].is_table:
             raise DataError("Cox needs records, in Surv. For a table use PiecewiseExponential.")
-        if frailty is not None:
-            raise DataError(
-                "Cox has no frailty. Use PiecewiseExponential(..., frailty=), whose baseline is "
-                "nearly as free, or give cluster= when fitting, for errors that allow for groups."
-            )
 
     def _solver(self, solver: Solver | None) -> Solver:
         if isinstance(solver, Adam):

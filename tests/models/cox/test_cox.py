@@ -269,7 +269,7 @@ def test_no_covariates_give_nelson_and_aalen():
     ("call", "message"),
     [
         (lambda v: jp.Cox("Counts(a, b, c, d) ~ x"), "use PiecewiseExponential"),
-        (lambda v: jp.Cox(PLAIN, frailty="cell"), r"PiecewiseExponential\(..., frailty=\)"),
+        (lambda v: jp.Cox(PLAIN, frailty="cell"), "PiecewiseExponential and Parametric do"),
         (lambda v: jp.Cox(PLAIN, ties="exact"), "efron"),
         (lambda v: jp.Cox(PLAIN).fit(v, solver=jp.Adam()), "risk sets"),
         (lambda v: jp.Cox(PLAIN).fit(v.assign(death=0)), "no events"),
