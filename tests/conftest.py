@@ -1,6 +1,7 @@
 """Data that many tests share, and `jaxph`: the command line, run here in an empty folder."""
 
 import json
+import os
 import shlex
 from typing import NamedTuple
 
@@ -12,6 +13,16 @@ from regression_cases import simulated
 
 import jaxph as jp
 from jaxph._cli.app import run
+from jaxph._solvers.compiling import QUICK
+
+# Compiling takes most of the tests' time. CI runs its short set as users' programs are compiled.
+if not os.environ.get("JAXPH_COMPILE_FULLY"):
+    flags = ["--xla_backend_optimization_level=0", "--xla_llvm_disable_expensive_passes=true"]
+    flags += ["--xla_cpu_parallel_codegen_split_count=1"]
+    # XLA ends the process at a flag that it does not know.
+    flags += ["--xla_cpu_use_fusion_emitters=false"] * (jax.__version_info__ < (0, 11))
+    os.environ["XLA_FLAGS"] = " ".join([*flags, os.environ.get("XLA_FLAGS", "")])
+    QUICK.update(xla_backend_optimization_level=0, xla_cpu_parallel_codegen_split_count=1)
 
 
 class Run(NamedTuple):

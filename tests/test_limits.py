@@ -48,4 +48,4 @@ def test_too_many_replicates_or_parameters(data):
     with pytest.raises(jp.DataError, match="Replicates"):
         model("poisson").fit(data).bootstrap(10**9, seed=1)
     with pytest.raises(jp.DataError, match="Parameters"):
-        jp.Custom(lambda params, columns: columns["x"], np.zeros(10**6))
+        jp.Custom(lambda params, columns: columns["x"] * params[0], np.zeros(10**4)).fit(data)

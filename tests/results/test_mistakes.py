@@ -27,7 +27,7 @@ ROAD, MGUS = jp.datasets.load("road_deaths"), jp.datasets.load("mgus")
         ("frailty(sex)", "cluster="),
         ("cluster(sex)", "cluster="),
         ("strata(sex)", "strata="),
-        ("tt(year)", "tabulate"),
+        ("tt(year)", "with time"),
         ("s(year)", r"cr\(x"),
         ("ifelse(year > 1992, 1, 0)", r"where\(test"),
         ("I(!is.na(year))", r"present\(x\)"),

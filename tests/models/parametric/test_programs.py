@@ -44,7 +44,8 @@ def test_new_data_of_similar_size_compile_nothing(least_q, denmark):
     def work(fit):
         return fit.q_test(150, seed=1).bound, fit.life_expectancy()["estimate"][0], *fit.params
 
-    before = work(least_q)
+    # Another test may have cleared the programs since this one was fitted.
+    before = work(least_q.model.fit(least_q._held.sample.frame))
     with compilations() as names:
         after = work(least_q.model.fit(denmark.query("sex == 'female' and age >= 71")))
     assert not names and not np.isin(after, before).any()
