@@ -65,7 +65,8 @@ def locate(start: np.ndarray | None, end: np.ndarray, event: np.ndarray, stratum
         np.cumsum(has_event, dtype=np.int32).take(moment).reshape(times.shape) - before[:, None]
     )
 
-    shape = count, padded_size(int(sizes.max()) + 1)
+    # A batch pads closely, since its many fits repay a program of their own.
+    shape = count, -(-padded_size(int(sizes.max()) + 1, tight=count > 1) // 32) * 32
     time, of_step = np.zeros(shape), np.full(shape, -1, dtype=np.int32)
     places = np.arange(1, len(firsts) + 1) - before[fit] + fit * shape[1]
     time.ravel()[places] = times.ravel()[firsts]
