@@ -7,6 +7,7 @@ it, and gives the rows of the result. Groups whose rows cover the same then shar
 import warnings
 from collections import defaultdict
 from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager
 from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
@@ -56,15 +57,30 @@ class _Gaps:
 
     groups: dict[str, list[np.ndarray]] = field(default_factory=lambda: defaultdict(list))
     examples: dict[str, str] = field(default_factory=dict)
+    # The groups that gave each warning.
+    warned: dict[str, list[np.ndarray]] = field(default_factory=lambda: defaultdict(list))
 
     def add(self, why: str, groups: np.ndarray, example: str = "") -> None:
         if len(groups):
             self.groups[why].append(groups)
             self.examples.setdefault(why, example)
 
+    @contextmanager
+    def hearing(self, groups: np.ndarray) -> Iterator[None]:
+        """Keep the warnings of some groups, to give each once."""
+        with warnings.catch_warnings(record=True, action="always", category=DataWarning) as heard:
+            yield
+        for each in heard:
+            self.warned[str(each.message)].append(groups)
+
     def notes(self, held: GroupFits) -> list[str]:
         named = {why: held.about(np.unique(np.concatenate(g))) for why, g in self.groups.items()}
-        return [f"Results are NaN in {named[w]} {w} {self.examples[w]}".strip() for w in named]
+        notes = [f"Results are NaN in {named[w]} {w} {self.examples[w]}".strip() for w in named]
+        for text, parts in self.warned.items():
+            some = np.unique(np.concatenate(parts))
+            everywhere = len(some) == np.count_nonzero(~held.failed)
+            notes.append(text if everywhere else f"In {held.about(some)}: {text}")
+        return notes
 
 
 def any_fit(held: GroupFits) -> Fitted:
@@ -120,7 +136,8 @@ def _together(held: GroupFits, question: Question, gaps: _Gaps) -> _Answers:
     widest = map_arrays(lambda values: values[places].max(axis=0)[None], estimates.support)
     present, first = estimates.roles.present[places], estimates.take(places[:1])
     roles = first.roles.of(present.any(axis=0)[None])
-    whole = question.ask(first._replace(support=widest, roles=roles), question.table)
+    with gaps.hearing(groups):
+        whole = question.ask(first._replace(support=widest, roles=roles), question.table)
     _check_size(held, whole)
     masks = [array[places] for array in arrays_in(estimates.support) if array.dtype == bool]
     masks += [present, np.isnan(estimates.values[places]).any(axis=1)]
@@ -128,7 +145,7 @@ def _together(held: GroupFits, question: Question, gaps: _Gaps) -> _Answers:
     for members in _alike(np.column_stack([mask.reshape(len(places), -1) for mask in masks])):
         own = estimates.take(places[members[:1]])
         support = map_arrays(lambda a, b: a if a.dtype == bool else b, own.support, widest)
-        with warnings.catch_warnings(action="ignore", category=DataWarning):  # Those of `whole`.
+        with gaps.hearing(groups[members]):
             answers += _answer(question, own._replace(support=support), groups[members], gaps)
     tasks = [Task(answer.quantity, held.places[answer.groups]) for answer in answers]
     return whole, list(zip(answers, evaluate_many(tasks, estimates), strict=True))
@@ -139,7 +156,9 @@ def _group_by_group(held: GroupFits, question: Question, gaps: _Gaps) -> _Answer
     answers = []
     for group in np.flatnonzero(~held.failed).tolist():
         estimates = held.one(group).predicting
-        for answer in _answer(question, estimates, np.array([group]), gaps):
+        with gaps.hearing(alone := np.array([group])):
+            own = _answer(question, estimates, alone, gaps)
+        for answer in own:
             _check_size(held, answer.quantity)
             answers.append((answer, as_batch(evaluate(answer.quantity, estimates))))
     if all(answer.refused.any() for answer, _ in answers):

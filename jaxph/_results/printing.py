@@ -26,7 +26,8 @@ _BASES = "Coefficients of splines and polynomials"
 
 def term_names(form: Form, absent: Collection[int] = ()) -> TermNames:
     """The form's terms for readers. A regression has several designs, and `Custom` none."""
-    designs = [form.design] if hasattr(form, "design") else getattr(form, "designs", {}).values()
+    own = getattr(form, "host", form)  # A frailty's designs are its host's.
+    designs = [own.design] if hasattr(own, "design") else getattr(own, "designs", {}).values()
     return TermNames(form.terms.names, form.terms.sources, list(designs), absent)
 
 

@@ -18,9 +18,9 @@ _MOST_PANELS, _MEMBERS, _POINTS, _OBSERVED_POINTS = 4, 128, 64, 512
 
 
 def of_new_rows(
-    subjects: Subjects, estimates: Estimates, states: States, groups: Groups, xlabel: str
+    subjects: Subjects, estimates: Estimates, groups: Groups, xlabel: str, names: list[str]
 ) -> Figure:
-    """A panel for each of the `groups`, from the first break."""
+    """A panel for each of the `groups`, from the first break. `names` are those of the states."""
     from jaxph._report.plots.occupancy import panels
 
     if len(groups) > _MOST_PANELS:
@@ -28,12 +28,17 @@ def of_new_rows(
             f"A plot of occupancy takes 1 to {_MOST_PANELS} new rows, not {len(groups)}."
         )
     times = _times(subjects, subjects.clock.first, subjects.clock.last)
-    found = {name: _mean(subjects, estimates, states, row, times) for name, row in groups.items()}
+    found = {name: _mean(subjects, estimates, names, row, times) for name, row in groups.items()}
     return lambda ax: panels(found, xlabel, ax)
 
 
 def of_fitted_rows(
-    subjects: Subjects, estimates: Estimates, states: States, rows: StateRows, xlabel: str
+    subjects: Subjects,
+    estimates: Estimates,
+    states: States,
+    rows: StateRows,
+    xlabel: str,
+    names: list[str],
 ) -> Figure:
     """The mean of those who set out, with the Aalen-Johansen estimate if the rows are spells."""
     from jaxph._report.plots.occupancy import stacked
@@ -49,7 +54,7 @@ def of_fitted_rows(
         sizes = spans.exposure if spans.at_risk is None else spans.at_risk
         weight = rows.weight * sizes * (spans.start <= times[0] + subjects.clock.slack)
     members = _typical(subjects, estimates, rows, weight, times)
-    fitted = _mean(subjects, estimates, states, members, times)
+    fitted = _mean(subjects, estimates, names, members, times)
     return lambda ax: stacked(fitted, observed, xlabel, ax)
 
 
@@ -77,12 +82,14 @@ def _times(subjects: Subjects, start: float, end: float) -> np.ndarray:
 
 
 def _mean(
-    subjects: Subjects, estimates: Estimates, states: States, members: np.ndarray, times: np.ndarray
+    subjects: Subjects,
+    estimates: Estimates,
+    names: list[str],
+    members: np.ndarray,
+    times: np.ndarray,
 ) -> pd.DataFrame:
     """The members' mean occupancy, with a row for each time and a column for each state."""
     member, time = cross(member=len(members), time=len(times))
     span = Span(times[0], times[time], subjects.kept(), subjects.kept())
     found = subjects.values(shares, estimates.values[0], members[member], span)
-    return pd.DataFrame(
-        found.reshape(len(members), len(times), -1).mean(axis=0), times, states.labels
-    )
+    return pd.DataFrame(found.reshape(len(members), len(times), -1).mean(axis=0), times, names)

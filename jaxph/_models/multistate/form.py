@@ -31,6 +31,7 @@ from jaxph._models.piecewise.nesting import Candidate, is_nested
 from jaxph._models.piecewise.terms import Covered
 from jaxph._observed.aalen_johansen import setting_out
 from jaxph._observed.states import States, table_destinations
+from jaxph._report.labels import level_name, own_label, time_words
 
 RESTARTED = (
     "Every spell starts at the same time. If the clock restarts with each spell, the hazards hold, "
@@ -119,6 +120,7 @@ class MultiStateForm(PiecewiseForm):
         if moving:
             if self.restarts:
                 warn(RESTARTED)
+            self._warn_if_never_left(subjects.active, placed.state)
             return subjects
         if not (exits := subjects.active & np.isin(self.states.origins, placed.state)).any():
             raise DataError(f"No transition leaves {self.states.labels[placed.state[0]]!r}.")
@@ -201,20 +203,24 @@ class MultiStateForm(PiecewiseForm):
 
     def figure(self, fitted: Fitted, kind: str, new: Any) -> Figure:
         estimates, sample, states = fitted.estimates, fitted.sample, self.states
-        xlabel = self.outcome.arguments["start" if self.outcome.is_table else "exit"].text
+        xlabel = time_words(self.outcome.arguments["start" if self.outcome.is_table else "exit"])
+        names = [level_name(self.column, label) for label in states.labels]
         if new is None and kind == "occupancy" and sample is not None:
             self._check_terms_stand_still()
             subjects = self.subjects(sample.rows.covariates, estimates, moving=True)
-            return figures.of_fitted_rows(subjects, estimates, states, sample.rows, xlabel)
+            return figures.of_fitted_rows(subjects, estimates, states, sample.rows, xlabel, names)
         if new is None and self.row_columns:
             raise DataError(f"Give the rows to plot the {kind} for, as new=.")
         table, groups = hazard_figures.new_rows(new, self.row_columns)
         subjects = self.followed(table, estimates, Request(kind))
         if kind == "hazard":
+            ends = zip(states.transitions, states.origins, states.destinations, strict=True)
+            words = [own_label(cause) or f"{names[i]} → {names[j]}" for cause, i, j in ends]
+            subjects = replace(subjects, causes=words)
             return hazard_figures.curves(subjects, estimates, self.outcome, kind, groups)
         if self.column in table.frame:
             groups = hazard_figures.new_rows(new, [*self.row_columns, self.column])[1]
-        return figures.of_new_rows(subjects, estimates, states, groups, xlabel)
+        return figures.of_new_rows(subjects, estimates, groups, xlabel, names)
 
     def state(self, fitted: Fitted) -> dict[str, Any]:
         ends = {"origins": self.states.origins, "destinations": self.states.destinations}
@@ -244,6 +250,17 @@ class MultiStateForm(PiecewiseForm):
     def _entrances(self) -> np.ndarray:
         """The states that are left and never entered."""
         return np.setdiff1d(self.states.origins, self.states.destinations)
+
+    def _warn_if_never_left(self, active: np.ndarray, starting: np.ndarray) -> None:
+        """One group of `fit_by` may have no exit from a state that the others leave."""
+        labels, origins = self.states.labels, self.states.origins
+        reached = np.union1d(starting, self.states.destinations[active])
+        if len(kept := np.intersect1d(np.setdiff1d(origins, origins[active]), reached)):
+            warn(
+                f"Nobody was seen to leave {listing(repr(labels[i]) for i in kept)}, unlike in "
+                "other groups, so these results keep everyone there, and their limits are too "
+                "close. Merge states or groups."
+            )
 
     def _starting(self, table: Table, state: Any) -> np.ndarray:
         """Each new row's state: `state`, or its own, or else the one in which all must begin."""

@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from jaxph._report.labels import level_name, named
 from jaxph._report.plots.canvas import axes, plain, plain_log_ticks, style
 
 _MOST_NAMED, _MOST_DRAWN = 40, 400
@@ -20,10 +21,12 @@ def ranked(table: pd.DataFrame, keys: Sequence[str], ax: Any = None) -> Any:
     ax.vlines(ranks + 1, shown["lower"], shown["upper"], color=colour, alpha=1 if few else 0.3)
     ax.plot(ranks + 1, shown["estimate"], "o", color=colour, markersize=4 if few else 2)
     if few:
-        names = shown[list(keys)].astype(str).agg(", ".join, axis=1)
+        groups = shown[list(keys)].itertuples(index=False)
+        names = [", ".join(map(level_name, keys, group)) for group in groups]
         ax.set_xticks(ranks + 1, list(map(plain, names)), rotation=90)
     some = f" ({len(shown)} of {len(table):,} shown)" * (len(shown) < len(table))
-    ax.set(xlabel=f"{plain(keys[-1])}, by rank{some}", ylabel="frailty, with 95% interval")
+    ax.set_xlabel(f"{plain(named(keys[-1]))}, by rank{some}")
+    ax.set_ylabel(f"{plain(named('frailty'))}, with 95% interval")
     ax.set_yscale("log")
     plain_log_ticks(ax.yaxis)
     return ax

@@ -5,6 +5,7 @@ import pandas as pd
 import pytest
 import statsmodels.api as sm
 from frailty_cases import assert_is_maximum, gamma_term, inverse_gaussian_term
+from matplotlib import pyplot
 from numpy.testing import assert_allclose
 from scipy import special, stats
 
@@ -137,3 +138,24 @@ def test_factors_held_as_codes_give_the_same_fit(areas, monkeypatch):
 
     assert isinstance(contents(fit).sample.rows.covariates.host.matrices[0], CodedMatrix)
     assert_is_maximum(fit, loglik)
+
+
+def test_terms_and_groups_are_shown_in_words(areas):
+    rows = areas.assign(side=np.where(areas["row"] % 2, "east", "west"))
+    fit = jp.Poisson("deaths ~ side + poly(x, 2)", exposure="years", frailty="region").fit(rows)
+    ratios, bases = str(fit).split("Coefficients of splines and polynomials")
+    assert "poly(x, 2)[" in bases and "poly(x, 2)[" not in ratios
+    assert [label.get_text() for label in fit.plot("forest").get_yticklabels()] == [
+        "side: west vs east"
+    ]
+    ax = fit.plot("frailties", labels={"region": "county", "region:3": "Kent"})
+    assert ax.get_xlabel() == "county, by rank"
+    assert "Kent" in [label.get_text() for label in ax.get_xticklabels()]
+    pyplot.close("all")
+    with pytest.raises(jp.DataError, match="Poisson fits with a frailty"):
+        fit.overdispersion_test()
+
+
+def test_few_groups_are_few_clusters_only_for_a_sandwich(areas):
+    assert model("region").fit(areas).notes == []
+    assert "fewer than 20 clusters" in model("region").fit(areas, robust=True).notes[0]

@@ -110,7 +110,7 @@ def test_the_stack_and_the_report(fit, spells, tmp_path):
     assert top[np.abs(time - observed[0]) < 0.1].max() == pytest.approx(observed[1], abs=0.03)
     fit.report(tmp_path / "fit.html")
     page = (tmp_path / "fit.html").read_text(encoding="utf-8")
-    assert "Occupancy" in page and "well&gt;ill:x" in page
+    assert "Occupancy" in page and "well → ill \N{EN DASH} x" in page
     pyplot.close("all")
 
 
@@ -132,3 +132,35 @@ def test_the_stack_and_the_report(fit, spells, tmp_path):
 def test_mistakes(fit, call, message):
     with pytest.raises(jp.DataError, match=message):
         call(fit)
+
+
+def test_figures_are_in_words(fit):
+    labels, new = {"ill": "unwell", "time": "years"}, {**NEW, "state": "well"}
+    for ax in (fit.plot(labels=labels), fit.plot(new=new, labels=labels)):
+        assert ax.get_xlabel() == "years" and ax.get_legend().texts[2].get_text() == "unwell"
+    ax = fit.plot("hazard", new=NEW, labels=labels)
+    assert "well → unwell" in [text.get_text() for text in ax.get_legend().texts]
+    pyplot.close("all")
+
+
+def test_a_state_in_at_is_not_overruled(fit):
+    with pytest.raises(jp.DataError, match="in at= or as state=, not both"):
+        fit.standardized(at={"state": STATES[:2]}, state="well", times=2)
+
+
+def test_a_group_that_never_leaves_a_state_is_named(spells):
+    spells = spells.assign(half=spells["id"] % 2).query("half == 0 or state != 'ill'")
+    fits = model().fit_by(spells, "half")
+    with pytest.warns(jp.DataWarning, match=r"In 1 group \(.*1\): Nobody was seen to leave 'ill'"):
+        found = fits.predict(NEW, state="ill", times=2)
+    assert found.query("half == 1").estimate.tolist() == [1, 0, 0]
+    with pytest.warns(jp.DataWarning, match="^Nobody was seen to leave 'ill'"):
+        fits[1].predict(NEW, state="well", times=2)
+
+
+def test_the_limits_of_a_state_that_is_not_left_in_an_interval(spells):
+    early = (spells["state"] == "ill") & (spells["exit"] <= (until := model().breaks[1]))
+    fit = model().fit(spells.assign(to=spells["to"].mask(early, "ill")))
+    found = fit.predict(NEW, state="ill", times=np.linspace(0.1, 1, 10) * until)
+    staying = found[found["state"] == "ill"]
+    assert (staying[["estimate", "upper"]] == 1).all(axis=None) and (staying["lower"] < 1).all()
