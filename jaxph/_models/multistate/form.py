@@ -120,7 +120,7 @@ class MultiStateForm(PiecewiseForm):
         if moving:
             if self.restarts:
                 warn(RESTARTED)
-            self._warn_if_never_left(subjects.active, placed.state)
+            self._warn_if_never_left(np.asarray(subjects.active), placed.state)
             return subjects
         if not (exits := subjects.active & np.isin(self.states.origins, placed.state)).any():
             raise DataError(f"No transition leaves {self.states.labels[placed.state[0]]!r}.")
