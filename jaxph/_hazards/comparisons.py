@@ -107,6 +107,8 @@ def standardized(fitted: Fitted, request: Request, how: Standard) -> list[Quanti
     settings = _settings(how.at, [*form.row_columns, *form.start_columns])
     if how.contrast is not None and len(settings) < 2:
         raise DataError("A contrast needs two or more settings in at=, the first as its reference.")
+    if request.state is not None and any(name in settings for name in form.start_columns):
+        raise DataError("Give the starting state in at= or as state=, not both.")
     over = None if how.over is None else as_frame(how.over)
     frames = [over] if over is not None else [fitted.sample.frame] if fitted.sample else []
     columns = _read_from(form, frames)

@@ -115,7 +115,9 @@ class Fitted:
         """The form, if it has the `ability` that gives `what`."""
         if not isinstance(self.form, ability):
             model = self.form.title.partition(":")[0]
-            raise DataError(f"{what} are not available for {model} fits.")
+            why = " with a frailty. Fit the model without it"
+            why *= isinstance(getattr(self.form, "host", None), ability)
+            raise DataError(f"{what} are not available for {model} fits{why}.")
         return self.form
 
 

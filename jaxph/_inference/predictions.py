@@ -155,7 +155,8 @@ def _limits_of(found: Evaluated, output: Output, reach: float, level: float) -> 
     lower, upper = scale.from_line(line - spread), scale.from_line(line + spread)
     # These agree with the moves to first order, and stay in range.
     down, up = most_events(level) * found.down, most_events(level) * found.up
-    high = value + up if output.scale == "log" else value - (1 - value) * np.expm1(up / (value - 1))
+    room = 1 - value
+    high = value + up if output.scale == "log" else value - room * np.expm1(-up / room)
     low = value * np.exp(-down / value)
     if output.scale == "identity":
         low, high = value - down, value + up

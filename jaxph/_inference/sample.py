@@ -98,7 +98,7 @@ class Weighting:
 
     def check_clusters(self, table: Table, cluster: np.ndarray | None) -> None:
         """Refuse a sandwich over one cluster, which would be 0, and note one over few."""
-        if cluster is None and not self.is_survey:
+        if not self.is_sandwich or (cluster is None and not self.is_survey):
             return
         groups, units = table.row_groups, table.positions if cluster is None else cluster
         example = np.zeros(table.account.n_groups, dtype=units.dtype)
