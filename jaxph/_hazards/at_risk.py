@@ -15,6 +15,7 @@ from jax import Array
 
 from jaxph._formulas.outcomes import FollowUp
 from jaxph._hazards.curves import cumulative_hazard
+from jaxph._hazards.jumps import Jumps
 from jaxph._hazards.lifetimes import Lifetime, Stepped
 from jaxph._hazards.subjects import OfSubject, Span, Subjects
 from jaxph._inference.estimates import Estimates
@@ -47,6 +48,13 @@ def _by_cause(life: Lifetime, span: Span) -> Array:
     return life.accrued(span.end)
 
 
+def _smoothed(life: Lifetime, span: Span) -> Array:
+    """Jumps are spread over their windows, or most short spans would have no hazard."""
+    if not isinstance(life, Jumps):
+        return life.accrued(span.end)
+    return life.hazards((span.start + span.end) / 2) * (span.end - span.start)
+
+
 @dataclass(frozen=True)
 class _MeanAccrued:
     """Each cause's cumulative hazard over a span, as a weighted sum over some subjects."""
@@ -64,6 +72,7 @@ def among_those_at_risk(
     members: np.ndarray,
     rows: Rows[FollowUp, Any],
     times: np.ndarray,
+    kind: str,
 ) -> Subjects:
     """One subject with the mean hazards of the `members` at risk, who share their terms."""
     if len(members) > _CANDIDATES:
@@ -85,7 +94,9 @@ def among_those_at_risk(
     masks = np.tile(kept.astype(float), (_INTERVALS, 1))
     traits = map_arrays(lambda v: np.asarray(v[members[chosen]]), subjects.traits)
     points = traits, weights, Span(edges[:-1], edges[1:], masks, masks)
-    function = _MeanAccrued(OfSubject(subjects.lifetime, _by_cause))
+    function = _MeanAccrued(
+        OfSubject(subjects.lifetime, _smoothed if kind == "hazard" else _by_cause)
+    )
     with own_settings():
         accrued, slopes = map(
             np.asarray, values_and_slopes(function, terms, points, subjects.shared)

@@ -14,7 +14,7 @@ from jax import Array, lax
 from jaxph import _limits
 from jaxph._columns.frames import as_frame, beside_keys, column, group_codes
 from jaxph._columns.table import Table, new_table
-from jaxph._errors import DataError, check_choice, suggestion
+from jaxph._errors import DataError, check_choice, listing, suggestion
 from jaxph._hazards.curves import FAILING, SURVIVING
 from jaxph._hazards.form import HazardForm
 from jaxph._hazards.subjects import Span, Subjects
@@ -119,7 +119,11 @@ def standardized(fitted: Fitted, request: Request, how: Standard) -> list[Quanti
     fixed = settings.iloc[np.repeat(np.arange(len(settings)), len(rows))].reset_index(drop=True)
     frame = pd.concat([rows.iloc[each].reset_index(drop=True), fixed], axis=1)
     frame.index = rows.index[each]
-    subjects, asked = _asked(fitted, Table(frame), 1, request)
+    try:
+        subjects, asked = _asked(fitted, Table(frame), 1, request)
+    except DataError:  # One setting alone counts each faulty row once.
+        _asked(fitted, Table(frame.iloc[: len(rows)]), 1, request)
+        raise
     curve, (used, subsets, subset) = _curve(asked), _subsets(subjects, fitted, len(frame))
     members = np.arange(len(frame)).reshape(len(settings), -1)
     populations = [_chunks(subjects, own, shares, subset[own], subsets.shape[1]) for own in members]
@@ -253,11 +257,15 @@ def effect_of(fitted: Fitted, name: str, new: Any) -> tuple[Any, Any]:
         raise DataError(f"The model does not read {name!r}. {suggestion(name, columns, 'columns')}")
     sample = fitted.rows_for("A plot of an effect")
     table = Table(_columns(sample.frame.iloc[sample.positions], columns))
+    if pd.api.types.infer_dtype(table.frame[name]) in ("string", "categorical"):
+        raise DataError(f"{name!r} is not a number. For the ratios of levels use plot('forest').")
     values = table.numbers(table[name], name)
     typical = {other: _typical(table.frame[other]) for other in columns}
     if new is not None:
         if len(given := new_table(new).frame) > 1:
             raise DataError("A plot of an effect takes one new row, as its reference.")
+        if not any(other in given for other in columns):
+            raise DataError(f"The reference row has none of the columns {listing(columns)}.")
         typical |= {other: given[other].iloc[0] for other in given}
     reference = pd.DataFrame([typical])
     along = np.linspace(np.nanmin(values), np.nanmax(values), 64)

@@ -100,7 +100,7 @@ def curves(
             remarks += [_OVERLAPPING] * observed[-1].empty
             typical = _typical(subjects, estimates, members, own, times)
             if len(typical) > 1 and np.ptp(own.outcome.start) > 0:
-                population = among_those_at_risk(subjects, estimates, members, own, times)
+                population = among_those_at_risk(subjects, estimates, members, own, times, kind)
                 typical = np.zeros(1, dtype=int)
                 remarks.append(_AT_RISK)
             remarks += [_SURVIVORS if kind == "hazard" else _MEAN] * (len(typical) > 1)

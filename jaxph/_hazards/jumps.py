@@ -10,18 +10,22 @@ from jax import Array, lax
 from jaxph._formulas.outcomes import TIME_TOLERANCE
 from jaxph._solvers.shapes import Tensor
 
+_MOST_WINDOWS = 50
+
 
 @dataclass(frozen=True)
 class Jumps:
     """One cause, whose survival is exp(-cumulative hazard). Nothing is known past `last`.
 
-    A hazard is the baseline's mean over one of the `windows`, times the subject's risk.
+    A hazard is the baseline's mean over a window, times the subject's risk. The windows run from
+    the `opening` of its follow-up, and share its `count` jumps equally.
     """
 
     baseline: Array
     times: Array
     log_risk: Callable[[Tensor], Array]  # at some times, or one number for all
-    windows: Tensor
+    count: Array
+    opening: Array
     first: Tensor
     last: Array
     start: Tensor
@@ -33,11 +37,14 @@ class Jumps:
         return self
 
     def hazards(self, t: Tensor) -> Array:
-        window = (self.windows[1:-1] < t - _slack(t)).sum()
-        low, high = (jnp.asarray(self.windows)[window + i] for i in (0, 1))
+        n, i = jnp.clip(jnp.sqrt(self.count) // 2, 1, _MOST_WINDOWS), jnp.arange(1, _MOST_WINDOWS)
+        inner = self.times.take(i * self.count // n.astype(int) - 1, mode="clip")
+        passed = inner < t - _slack(t)
+        low = jnp.where((i < n) & passed, inner, self.opening).max()
+        high = jnp.where((i < n) & ~passed, inner, self.last).min()
         total = jnp.where(self._between(low, high), self.baseline, 0.0).sum()
-        rate = total / (jnp.minimum(high, self.last) - low) * jnp.exp(self.log_risk(t[None]))
-        return self._if_known(t, rate.reshape(1))
+        rate = total / (high - low) * jnp.exp(self.log_risk(t[None]))
+        return self._if_known(t, jnp.where(t + _slack(t) < self.opening, jnp.nan, rate).reshape(1))
 
     def accrued(self, end: Tensor) -> Array:
         if (log_risk := self.log_risk(self.times)).ndim:

@@ -1,7 +1,7 @@
 """A Cox fit's baseline, and its subjects' hazards.
 
 The fit's own terms are its coefficients. For predictions it has more: the baseline's log jumps
-come first, and after the coefficients come the jumps' times and the end of each stratum's
+come first, and after the coefficients come the jumps' times and the bounds of each stratum's
 follow-up, which are known exactly.
 """
 
@@ -28,11 +28,9 @@ from jaxph._models.cox.risk_sets import RiskSets
 from jaxph._records import map_arrays
 from jaxph._solvers.shapes import Tensor, padded_size
 
-_MOST_DEFAULT_TIMES, _MOST_WINDOWS = 500, 50
-_GAPS = (
-    "Some results are NaN: their time is past the follow-up of their stratum, or takes a spline "
-    "in time() outside the range that was fitted."
-)
+_MOST_DEFAULT_TIMES = 500
+_UNFOLLOWED = "is past the follow-up of their stratum, or for a hazard before it"
+_UNFITTED = "takes a spline in time() outside the range that was fitted"
 
 
 class Baseline(NamedTuple):
@@ -44,7 +42,7 @@ class Baseline(NamedTuple):
     variance: np.ndarray  # with the coefficients held fixed
     loading: np.ndarray  # (jump, coefficient): the derivatives of `log_jump`
     centre: np.ndarray
-    first: np.ndarray  # (): the earliest entry
+    first: np.ndarray  # (stratum,): the earliest entry
     last: np.ndarray  # (stratum,): the latest exit; -inf in a stratum that the fit lacks
 
     @classmethod
@@ -52,25 +50,29 @@ class Baseline(NamedTuple):
         real, last = sets.events > 0, np.full(n_strata, -np.inf)
         np.maximum.at(last, rows.covariates.stratum, rows.outcome.end)
         by_step = (sets.steps.time, sets.steps.stratum, *sets.jumps())
-        others = sets.centre, np.array(rows.outcome.start.min()), last
+        first = np.full(n_strata, np.inf)
+        np.minimum.at(first, rows.covariates.stratum, rows.outcome.start)
+        others = sets.centre, first, last
         return cls._make([*(values[real] for values in by_step), *others])
 
     def check(self, n_coefficients: int, n_strata: int) -> None:
         """Refuse a loaded baseline whose parts disagree."""
         count = len(self.time)
-        shapes = [*[(count,)] * 4, (count, n_coefficients), (n_coefficients,), (), (n_strata,)]
+        shapes = [*[(count,)] * 4, (count, n_coefficients), (n_coefficients,), *[(n_strata,)] * 2]
         known = np.isin(self.stratum, np.arange(n_strata)).all() and self.stratum.dtype.kind == "i"
         if [values.shape for values in self] != shapes or not count or not known:
             raise ValueError("the parts of its baseline disagree")
 
     def terms(self, log_jumps: np.ndarray, coefficients: np.ndarray) -> np.ndarray:
-        return np.concatenate([log_jumps, coefficients, self.time, self.last, [FOR_EVER]])
+        return np.concatenate(
+            [log_jumps, coefficients, self.time, self.last, self.first, [FOR_EVER]]
+        )
 
     def with_estimates(self, estimates: Estimates[Any]) -> Estimates["Completed"]:
         """One fit's estimates with the terms that predictions need."""
 
         def moves(by_coefficient: np.ndarray) -> np.ndarray:
-            known = np.zeros((len(self.time) + len(self.last) + 1, by_coefficient.shape[2]))
+            known = np.zeros((len(self.time) + 2 * len(self.last) + 1, by_coefficient.shape[2]))
             return np.vstack([self.loading @ by_coefficient[0], by_coefficient[0], known])[None]
 
         def covariance(given: Covariance | None) -> Any:
@@ -126,7 +128,6 @@ class _Subject(NamedTuple):
 class _Frame(NamedTuple):
     centre: Tensor
     first: Tensor
-    windows: Tensor
 
 
 @dataclass(frozen=True)
@@ -136,8 +137,8 @@ class _Lifetime:
     def __call__(self, terms: Array, subject: _Subject, frame: _Frame) -> Jumps:
         """`terms` are one stratum's. Its jumps are padded with repeats of the last."""
         width = len(frame.centre)
-        count = (len(terms) - width - 1) // 2
-        times, last = lax.stop_gradient((terms[count + width : -1], terms[-1]))
+        count = (len(terms) - width - 2) // 2
+        times, (last, opening) = lax.stop_gradient((terms[count + width : -2], terms[-2:]))
         real = (times > jnp.append(-jnp.inf, times[:-1])) & (times <= last)
         coefficients = jnp.append(0.0, terms[count : count + width])
         x = subject.x - jnp.append(0.0, frame.centre)
@@ -148,7 +149,7 @@ class _Lifetime:
             return log_risks(self.movement, coefficients[None], x, subject.moving, at)[0]
 
         jumps = jnp.exp(jnp.where(real, terms[:count], -jnp.inf))
-        return Jumps(jumps, times, log_risk, frame.windows, frame.first, last, frame.first)
+        return Jumps(jumps, times, log_risk, real.sum(), opening, frame.first, last, frame.first)
 
 
 def subjects_of(baseline: Baseline, rows: Traits, movement: Movement | None) -> Subjects:
@@ -158,21 +159,19 @@ def subjects_of(baseline: Baseline, rows: Traits, movement: Movement | None) -> 
     count = padded_size(max(int((high - low).max()), 1))
     jumps = np.minimum(low[:, None] + np.arange(count), high[:, None] - 1) % n_jumps
     coefficients = np.tile(n_jumps + np.arange(width), (len(strata), 1))
-    ends = 2 * n_jumps + width + strata[:, None]
+    known, n_strata = 2 * n_jumps + width, len(baseline.last)
     # A stratum without events borrows a jump, and puts it at a time that never comes.
-    places = np.where(
-        (high > low)[:, None], n_jumps + width + jumps, ends - strata[:, None] + len(baseline.last)
-    )
-    terms = np.hstack([jumps, coefficients, places, ends])
+    places = np.where((high > low)[:, None], n_jumps + width + jumps, known + 2 * n_strata)
+    terms = np.hstack([jumps, coefficients, places, known + strata[:, None] + [0, n_strata]])
 
-    first, last, times = float(baseline.first), float(baseline.last.max()), np.unique(baseline.time)
+    first, last = float(baseline.first.min()), float(baseline.last.max())
+    times = np.unique(baseline.time)
     usual = np.unique([first, *times[:: len(times) // _MOST_DEFAULT_TIMES + 1], last])
     remedy = "A Cox model says nothing past its data. A piecewise model or a law can."
     clock = Clock(first, last, usual, TIME_TOLERANCE * max(abs(first), abs(last)), remedy)
-    n_windows = int(np.clip(np.sqrt(len(times)) / 2, 1, _MOST_WINDOWS))
-    inner = times[np.arange(1, n_windows) * len(times) // n_windows - 1]
-    frame = _Frame(baseline.centre, np.array(first), np.array([first, *inner, last]))
+    frame = _Frame(baseline.centre, np.array(first))
     traits = _Subject(rows.x.T, map_arrays(np.transpose, rows.moving))
-    gap_note = _GAPS if movement or len(baseline.last) > 1 else None
+    gaps = [_UNFOLLOWED] * (n_strata > 1) + [_UNFITTED] * bool(movement)
+    gap_note = f"Some results are NaN: their time {', or '.join(gaps)}." if gaps else None
     subsets = Subsets(terms, subset)
     return Subjects(_Lifetime(movement), traits, frame, clock, subsets=subsets, gap_note=gap_note)

@@ -1,7 +1,7 @@
 """The Cox model as the engine sees it."""
 
 from collections.abc import Iterator, Sequence
-from dataclasses import asdict
+from dataclasses import asdict, replace
 from typing import Any, Self
 
 import numpy as np
@@ -14,6 +14,7 @@ from jaxph._errors import DataError, check_choice, listing
 from jaxph._formulas.design import Design
 from jaxph._formulas.moving import MovingDesign
 from jaxph._formulas.outcomes import hazard_formula
+from jaxph._hazards.curves import quantiles
 from jaxph._hazards.figures import distinct
 from jaxph._hazards.form import HazardForm
 from jaxph._hazards.proportionality import score_tests, transformed
@@ -24,14 +25,22 @@ from jaxph._inference.counts import poisson_residuals
 from jaxph._inference.estimates import Estimates, Statistics
 from jaxph._inference.fitted import Fitted
 from jaxph._inference.form import TermList
+from jaxph._inference.predictions import Quantity
 from jaxph._inference.sample import Sample
 from jaxph._inference.whiten import spans
 from jaxph._models.cox.baseline import Baseline, subjects_of
 from jaxph._models.cox.concordance import concordance
-from jaxph._models.cox.estimation import CoxCoordinates, CoxRows, Estimator, Seen, Traits
+from jaxph._models.cox.estimation import (
+    CoxCoordinates,
+    CoxRows,
+    Estimator,
+    Seen,
+    Traits,
+    step_before_first,
+)
 from jaxph._models.cox.risk_sets import RiskSets
 from jaxph._models.piecewise.terms import Strata
-from jaxph._records import one_fit
+from jaxph._records import as_batch, one_fit
 from jaxph._report.labels import row_names, time_words
 from jaxph._report.order import in_age_order
 from jaxph._report.terms import TermNames
@@ -43,6 +52,11 @@ _BASELINE_IS_MODEL_BASED = (
     "In a Cox fit's curves, robust, clustered and survey errors cover the coefficients, but the "
     "baseline's own error is model-based. bootstrap() covers both."
 )
+_UNREACHED = (
+    "Some quantiles are NaN: they are not reached during follow-up, or take a spline in time() "
+    "outside the range that was fitted."
+)
+_SMALL_STRATUM = 20
 
 
 class CoxForm(
@@ -133,6 +147,19 @@ class CoxForm(
             estimates.support.baseline, covariates, moving.movement if moving else None
         )
 
+    def quantiles(
+        self, estimates: Estimates, table: Table, p: np.ndarray, kind: str, ever: bool, start: Any
+    ) -> Quantity:
+        """A stratum whose follow-up ends early has no gap to warn of."""
+        found = quantiles(self.followed(table, estimates), table, p, kind, ever, start)
+        return found if self.estimator.moving is None else replace(found, gap_note=_UNREACHED)
+
+    def has_small_strata(self, fitted: Fitted) -> bool:
+        rows = fitted.rows_for("").rows
+        stratum, events = rows.covariates.stratum, rows.weight * rows.outcome.events[0]
+        small = np.bincount(stratum, rows.weight)[stratum] < _SMALL_STRATUM
+        return bool(self.strata.columns and events @ small > events.sum() / 2)
+
     def curve_groups(self, fitted: Fitted) -> dict[str, np.ndarray]:
         if not self.strata.columns:
             return super().curve_groups(fitted)
@@ -178,6 +205,8 @@ class CoxForm(
     def proportionality_test(self, fitted: Fitted, transform: str) -> pd.DataFrame:
         sets = self._risk_sets(fitted, "A test of proportionality")
         scale, own = self._time_scale(fitted, sets, transform), _measured(fitted)
+        if len(own) and np.ptp(sets.steps.time[sets.events > 0]) == 0:
+            raise DataError("All the events come at one time, so no effect can change with time.")
         scale -= np.average(scale, weights=sets.events)
         return score_tests(
             sets.gradient(scale)[own],
@@ -197,6 +226,8 @@ class CoxForm(
     def schoenfeld_figure(self, fitted: Fitted, terms: Sequence[int]) -> Figure:
         from jaxph._report.plots.effects import schoenfeld
 
+        if not (terms := [i for i in terms if i in _measured(fitted)]):
+            raise DataError("A term without a finite estimate has no Schoenfeld plot.")
         sets, estimates = self._risk_sets(fitted, "The Schoenfeld plot"), fitted.estimates
         step, weight = sets.steps.exit[sets.event], fitted.rows_for("").rows.weight[sets.event]
         scaled = self._times_covariance(sets.schoenfeld(), estimates) * weight.sum()
@@ -214,7 +245,22 @@ class CoxForm(
             return None
         outer, inner = (fit.rows_for("anova").rows.covariates for fit in (fitted, smaller))
         alike = np.array_equal(*(pd.factorize(rows.stratum)[0] for rows in (outer, inner)))
-        return "inside" if alike and spans(outer.x, inner.x) else None
+        if not alike or (outer.moving is None and inner.moving is None):
+            return "inside" if alike and spans(outer.x, inner.x) else None
+        return (
+            "inside" if spans(self.design_in_time(fitted), form.design_in_time(smaller)) else None
+        )
+
+    def design_in_time(self, fitted: Fitted) -> np.ndarray:
+        """The design at each row's first, middle and last event times at risk."""
+        rows, design = fitted.rows_for("anova").rows, self.estimator.moving
+        steps = one_fit(self.estimator.steps(as_batch(rows)))
+        first, x = step_before_first(steps) + 1, np.tile(np.asarray(rows.covariates.x), 3)
+        if design is not None:
+            chosen = first, (first + steps.exit) // 2, steps.exit
+            held = [design.at(rows.covariates.moving, steps.time[step]) for step in chosen]
+            x[list(design.movement.positions)] = np.hstack(held)
+        return x[:, np.tile(steps.exit > 0, 3)]
 
     def state(self, fitted: Fitted) -> dict[str, Any]:
         learned = {"design": self.design.state(), "strata": asdict(self.strata)}

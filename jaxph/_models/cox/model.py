@@ -83,8 +83,16 @@ class Cox(Model):
         # A whole frequency is so many tied events. Under other weights a row is one, as in R.
         if weighting.is_survey or (weighting.weights and (weight != np.round(weight)).any()):
             traits = traits._replace(counts=1 / weight)
+        if cluster is not None and strata.columns and _lie_within(stratum, cluster):
+            traits = traits._replace(undrawn=weight)
         form = CoxForm(self, design, strata, chained_if_read(outcome, terms.columns, records))
         return Reading(form, Rows(weight, cluster, records, traits), Seen(seen))
+
+
+def _lie_within(stratum: np.ndarray, cluster: np.ndarray) -> bool:
+    owner = np.zeros(stratum.max() + 1, dtype=cluster.dtype)
+    owner[stratum] = cluster
+    return bool((owner[stratum] == cluster).all())
 
 
 def _passage(records: FollowUp, late: bool) -> Passage:
@@ -119,6 +127,7 @@ def logrank_test(
 
     Args:
         formula: As for `Cox`. A factor compares its levels, and a number tests for a trend.
+            `a * b` compares every combination.
         data, weights: The records, and a column of their frequencies.
         strata: Columns within whose combinations the groups are compared.
 

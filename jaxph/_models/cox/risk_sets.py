@@ -11,7 +11,7 @@ from jaxph import _limits
 from jaxph._coded.matrix import CodedMatrix
 from jaxph._hazards.moving import pairs
 from jaxph._limits import check_limit
-from jaxph._models.cox.estimation import CoxRows, Estimator, step_before_first
+from jaxph._models.cox.estimation import CoxRows, Estimator, event_counts, step_before_first
 from jaxph._models.cox.steps import StepTerms
 from jaxph._records import as_batch, one_fit, take_rows
 
@@ -69,7 +69,7 @@ class RiskSets:
     def terms(self) -> StepTerms:
         if not self._estimator.efron:
             return StepTerms.of(np, self.at_risk, self.events)
-        events, counts = self._weight * self.event, self._rows.covariates.counts
+        events, counts = self._weight * self.event, event_counts(self._rows)
         tied = self._moments(self._whole, events * self._whole.risk, self.steps.exit)
         count = self._by_step(events if counts is None else events * counts)
         return StepTerms.of(np, self.at_risk, self.events, tied, count)

@@ -1,6 +1,7 @@
 """The Cox model against R's survival, statsmodels and arithmetic."""
 
 import json
+import warnings
 
 import jax
 import numpy as np
@@ -277,9 +278,68 @@ def test_no_covariates_give_nelson_and_aalen():
         (lambda v: jp.Cox(PLAIN).fit(v).predict(v, times=2000), "says nothing past"),
         (lambda v: jp.Cox(f"{PLAIN} + tt(age)"), r"x:log\(time\(\)\)"),
         (lambda v: jp.Cox(f"{PLAIN}:log(time() - 1)").fit(v), "not finite"),
+        (lambda v: jp.Cox(RICH).fit(v).plot("effect", term="cell"), "not a number"),
+        (lambda v: jp.Cox(PLAIN).fit(v).plot("effect", term="age", new={"Age": [1]}), "none of"),
+        (lambda v: jp.Cox(PLAIN, strata="test").fit(v).plot("schoenfeld", term="test"), "finite"),
         (lambda v: jp.Poisson("death ~ age:time()").fit(v), "is for the terms of Cox"),
     ],
 )
 def test_refusals(veteran, call, message):
     with pytest.raises(jp.DataError, match=message):
         call(veteran)
+
+
+def test_each_stratum_has_its_own_windows():
+    rows = {"g": [0] * 16 + [1] * 2, "a": [0] * 16 + [60] * 2, "b": [*range(1, 17), 62, 64]}
+    rows = pd.DataFrame(rows).assign(d=1, x=np.arange(18) % 3)
+    fit = jp.Cox("Surv(a, b, d)", strata="g").fit(rows)
+    with pytest.warns(jp.DataWarning, match="for a hazard before it"):
+        found = fit.predict({"g": [0, 1]}, "hazard", times=[8, 9, 61])["estimate"]
+    jumps = 1 / np.arange(16, 0, -1)
+    assert_allclose(found, [jumps[:8].mean(), jumps[8:].mean(), *[np.nan] * 3, (1 / 2 + 1) / 4])
+    with warnings.catch_warnings(action="error", category=jp.DataWarning):
+        assert fit.quantile({"g": [0, 1]})["estimate"].tolist() == [9, 64]
+        ax = (
+            jp.Cox("Surv(a, b, d) ~ x", strata="g")
+            .fit(rows)
+            .plot("effect", term="x", new=rows[17:])
+        )
+    assert np.isfinite(ax.lines[0].get_ydata()).all()
+
+
+def test_the_hazard_drawn_under_late_entry_is_smoothed(veteran):
+    fit = jp.Cox("Surv(entry, weeks, death) ~ age").fit(veteran)
+    drawn = max((line.get_ydata() for line in fit.plot().lines), key=len)
+    crude = veteran["death"].sum() / (veteran["weeks"] - veteran["entry"]).sum()
+    assert len(drawn) > 100 and (np.abs(np.log(drawn / crude)) < 1).all()
+
+
+def test_a_covariate_that_switches_on_does_not_contain_its_last_value(veteran):
+    rows = veteran.eval("ever = days > 2 * age")
+    switch = jp.Cox("Surv(days, death) ~ karnofsky + I(time() > 2 * age)").fit(rows)
+    assert jp.anova(jp.Cox("Surv(days, death) ~ karnofsky").fit(rows), switch)["df"].iloc[1] == 1
+    with pytest.raises(jp.DataError, match="nested"):
+        jp.anova(jp.Cox("Surv(days, death) ~ ever").fit(rows), switch)
+
+
+def test_matched_sets_are_drawn_whole():
+    x = np.repeat([[1, 0], [0, 1]], [40, 20], axis=0).ravel()
+    rows = {"x": x, "case": np.tile([1, 0], 60), "pair": np.arange(120) // 2}
+    model = jp.Cox("Surv(1, case) ~ x", strata="pair")
+    fit = model.fit(rows, cluster="pair")
+    # Each replicate is the log ratio of two whole numbers of pairs, which sum to 60.
+    pairs = 60 / (1 + np.exp(-fit.bootstrap(8, seed=1).replicates["x"]))
+    assert_allclose(pairs, pairs.round(), atol=1e-5)
+    assert pairs.round().nunique() > 1
+    assert "matched sets" in " ".join(model.fit(rows).bootstrap(8, seed=1).notes)
+    with pytest.raises(jp.DataError, match="at one time"):
+        fit.proportionality_test()
+
+
+def test_a_file_of_format_2_still_opens(veteran):
+    loaded = jp.load(ROOT / "tests/saved/cox_v2.json")
+    curves = (fit.predict(NEW, times=100) for fit in (loaded, loaded.model.fit(veteran)))
+    pd.testing.assert_frame_equal(*curves, rtol=1e-6)
+    over = {"karnofsky": [60, *[None] * 6]}
+    with pytest.raises(jp.DataError, match="and 1 more"):
+        loaded.standardized(at={"treatment": ["standard", "test"]}, over=over)
