@@ -209,6 +209,9 @@ class HasRiskSets(ABC):
     def concordance(self, fitted: Fitted) -> pd.Series: ...
 
     @abstractmethod
+    def has_small_strata(self, fitted: Fitted) -> bool: ...
+
+    @abstractmethod
     def schoenfeld_figure(self, fitted: Fitted, terms: Sequence[int]) -> Figure: ...
 
 

@@ -15,7 +15,7 @@ from jaxph._columns.notes import warn
 from jaxph._columns.table import new_table
 from jaxph._errors import ConvergenceError, DataError, check_choice, check_count, counted, find_term
 from jaxph._hazards.comparisons import Standard, contrasted, standardized
-from jaxph._inference.abilities import HasFrailties, Predicts, Request, Simulates
+from jaxph._inference.abilities import HasFrailties, HasRiskSets, Predicts, Request, Simulates
 from jaxph._inference.bootstrap_intervals import METHODS, Columns, acceleration, intervals
 from jaxph._inference.fitted import Fitted, with_ratios
 from jaxph._inference.hypotheses import dispersion_notes
@@ -103,8 +103,14 @@ class Replicates:
         }
         notes = [f"{counted(v.sum(), 'replicate')} {text}" for text, v in counts.items() if v.any()]
         narrow = "so its intervals may be too narrow"
+        form = fitted.form
         if fitted.weighting.cluster is not None and self.kind != "cluster":
             notes.append(f"This bootstrap ignores the clusters, {narrow}. Use kind='cluster'.")
+        elif self.kind == "row" and isinstance(form, HasRiskSets) and form.has_small_strata(fitted):
+            notes.append(
+                "Drawing rows breaks up small strata, such as matched sets, so these intervals are "
+                "too wide and off centre. Fit with the sets in cluster=, to draw them whole."
+            )
         elif self.kind == "parametric" and fitted.weighting.robust:
             notes.append(f"A parametric bootstrap ignores robust=True, {narrow}. Use kind='row'.")
         elif self.kind == "parametric":

@@ -39,6 +39,7 @@ class Traits(NamedTuple):
     stratum: np.ndarray
     counts: np.ndarray | None = None  # as in `RiskRows`
     moving: Moving | None = None
+    undrawn: np.ndarray | None = None  # the fit's own weights, if clusters hold whole strata
 
 
 class Seen(NamedTuple):
@@ -70,7 +71,7 @@ class Estimator:
 
     def problem(self, rows: CoxRows, coordinates: CoxCoordinates) -> Problem[RiskRows, Baseline]:
         steps, scaling = self.steps(rows), coordinates.scaling
-        x, _, counts, moving = rows.covariates
+        x, counts, moving = rows.covariates.x, event_counts(rows), rows.covariates.moving
         event = rows.outcome.events[:, 0] > 0
         tied, tie = _ties(steps, event, rows.weight, counts) if self.efron else (None, None)
         data = RiskRows(rows.weight, x, event, steps.exit, steps.entry, tie, counts, moving)
@@ -123,6 +124,14 @@ class Estimator:
         found = maximize(Newton(max_steps=12, tolerance=1e-4), self.problem(part, coordinates))
         usable = found.stop[0] == Stop.STATIONARY and np.abs(found.step).max(initial=0) < 0.01
         return found.theta + found.step if usable else None
+
+
+def event_counts(rows: CoxRows) -> np.ndarray | None:
+    """The events in a unit of each row's weight. A stratum drawn twice is two, and makes no tie."""
+    counts, undrawn = rows.covariates.counts, rows.covariates.undrawn
+    if undrawn is None:
+        return counts
+    return (1 if counts is None else counts) * undrawn / np.maximum(rows.weight, undrawn + 1e-300)
 
 
 def step_before_first(steps: Steps) -> np.ndarray:
