@@ -26,6 +26,7 @@ Sweep = Callable[..., Any]
 _TANGENTS_AT_ONCE = 64
 # A loop of its own for each core takes longer to compile, which only this many rows repay.
 _ROWS_PER_CORE, _MOST_LOOPS = 2**19, 16
+_MOST_TOTALS_COPIED = 2**20
 
 
 class Eliminated(NamedTuple):
@@ -219,9 +220,11 @@ def sweep_over(
             zeros = jax.tree.map(jnp.zeros_like, jax.eval_shape(lambda: traced(chunk(0))))
             return sweep(lambda part, total: jax.tree.map(jnp.add, total, traced(part)), zeros)
         count = (n_rows - 1) // (stride * size) + 1
+        # Large totals cost more to copy than a second core gains.
+        loops = n_loops if sum(v.size for v in jax.tree.leaves(into)) < _MOST_TOTALS_COPIED else 1
         totals = [
             lax.fori_loop(first, last, lambda i, total: traced(chunk(i), total), into)
-            for first, last in pairwise(count * i // n_loops for i in range(n_loops + 1))
+            for first, last in pairwise(count * i // loops for i in range(loops + 1))
         ]
         return jax.tree.map(lambda *each: sum(each[1:], each[0]), *totals)
 

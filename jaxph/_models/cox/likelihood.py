@@ -72,7 +72,7 @@ class Partial(Kernel[RiskRows, Baseline]):
         totals = self._moments(coefficients, shared, sweep)
         sums, hazard, at_risk = _walk(totals, shared)
         if shared.tied is not None:
-            own = _take(at_risk, shared.tied), events[count:], totals[count:], counts[count:]
+            own = at_risk, events[count:], totals[count:], counts[count:]
             tied = StepTerms.of(jnp, *own)
             sums = _Sums(*map(jnp.add, sums, _Sums.of(tied, events[count:])))
             hazard, spared = _add_at(hazard, shared.tied, tied.hazard), tied.spared
@@ -235,25 +235,35 @@ class _Sums(NamedTuple):
         return cls(logs.sum(), jnp.abs(logs).sum(), events @ terms.mean, terms.between(events))
 
 
-def _walk(leaving: Array, shared: Baseline) -> tuple[_Sums, Array, Any]:
-    """From the last step to the first: the sums and jumps of untied events, and the risk sets."""
+def _walk(leaving: Array, shared: Baseline) -> tuple[_Sums, Array, Array]:
+    """From the last step to the first: the sums and jumps of untied events, and tied risk sets."""
     count, width = len(shared.joined), leaving.shape[1]
     size = math.gcd(count, _STEPS_IN_THE_CACHE) if on_cpu() and count > CHUNK else count
+    tied = jnp.zeros(0, dtype=jnp.int32) if shared.tied is None else jnp.asarray(shared.tied)
+    firsts, window = np.arange(0, count, size), min(size, len(tied))
+    # The tied steps of a block lie together in their list, after the 0 that opens it.
+    per_block = jnp.zeros(len(firsts), dtype=int).at[tied // size].add(tied > 0)
+    places = jnp.minimum(1 + jnp.cumsum(per_block) - per_block, len(tied) - window)
 
-    def block(carried: tuple[Array, _Sums], first: Any) -> tuple[Any, Any]:
+    def block(carried: tuple[Array, _Sums, Array], at: tuple[Array, Array]) -> tuple[Any, Array]:
+        (later, sums, of_tied), (first, place) = carried, at
         own = (leaving, shared.joined, shared.sums[0])
         values, joined, events = (lax.dynamic_slice_in_dim(v, first, size) for v in own)
-        values = values.at[-1].add(joined[-1] * carried[0])
+        values = values.at[-1].add(joined[-1] * later)
         at_risk = running_sums(values, joined[:, None] * 1.0, on_cpu())
         terms = StepTerms.of(jnp, at_risk, events)
         terms = terms._replace(mean=lax.optimization_barrier(terms.mean))
-        sums = _Sums(*map(jnp.add, carried[1], _Sums.of(terms, events)))
-        return (at_risk[0], sums), (terms.hazard, None if shared.tied is None else at_risk)
+        sums = _Sums(*map(jnp.add, sums, _Sums.of(terms, events)))
+        steps, known = (lax.dynamic_slice_in_dim(v, place, window) for v in (tied, of_tied))
+        inside = (steps >= first) & (steps < first + size)
+        found = jnp.where(inside[:, None], at_risk[jnp.clip(steps - first, 0, size - 1)], known)
+        of_tied = lax.dynamic_update_slice_in_dim(of_tied, found, place, 0)
+        return (at_risk[0], sums, of_tied), terms.hazard
 
     zero = jnp.zeros(width)
-    none = _Sums(zero[0], zero[0], zero, jnp.outer(zero, zero))
-    (_, sums), each = lax.scan(block, (zero, none), np.arange(0, count, size), reverse=True)
-    return sums, each[0].ravel(), None if each[1] is None else each[1].reshape(count, width)
+    start = zero, _Sums(zero[0], zero[0], zero, jnp.outer(zero, zero)), jnp.zeros((len(tied), width))
+    (_, sums, of_tied), hazard = lax.scan(block, start, (firsts, places), reverse=True)
+    return sums, hazard.ravel(), of_tied
 
 
 def _n_slots(shared: Baseline) -> int:

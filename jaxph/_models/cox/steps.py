@@ -65,8 +65,7 @@ def locate(start: np.ndarray | None, end: np.ndarray, event: np.ndarray, stratum
         np.cumsum(has_event, dtype=np.int32).take(moment).reshape(times.shape) - before[:, None]
     )
 
-    # A batch pads closely, since its many fits repay a program of their own.
-    shape = count, -(-padded_size(int(sizes.max()) + 1, tight=count > 1) // 32) * 32
+    shape = count, _padded(int(sizes.max()) + 1, count)
     time, of_step = np.zeros(shape), np.full(shape, -1, dtype=np.int32)
     places = np.arange(1, len(firsts) + 1) - before[fit] + fit * shape[1]
     time.ravel()[places] = times.ravel()[firsts]
@@ -79,6 +78,14 @@ def locate(start: np.ndarray | None, end: np.ndarray, event: np.ndarray, stratum
         return Steps(step, None, time, of_step, order)
     at_risk = step[:, :n_rows] > step[:, n_rows:]
     return Steps(step[:, :n_rows] * at_risk, step[:, n_rows:] * at_risk, time, of_step, order)
+
+
+def _padded(n_steps: int, n_fits: int) -> int:
+    """Many steps, or many fits, repay a program for a closer size."""
+    if n_steps > 2**16:
+        unit = 2 ** (n_steps.bit_length() - 4)
+        return -(-n_steps // unit) * unit
+    return -(-padded_size(n_steps, tight=n_fits > 1) // 32) * 32
 
 
 class StepTerms(NamedTuple):
