@@ -61,7 +61,7 @@ class Kernel(ABC, Generic[Data, Shared]):
 
     # False spares Adam the tracing of `quadratic`, where that never eliminates a parameter.
     may_eliminate: ClassVar[bool] = True
-    # Whether it runs as fast when it is compiled quickly, since matrix products do its work.
+    # Whether few rows run as fast when it is compiled quickly, since matrix products do its work.
     needs_no_tuning: ClassVar[bool] = False
     # Whether arrays that the fits share stay shared inside, so that more fits suit the cache.
     shares_products: ClassVar[bool] = False

@@ -23,6 +23,7 @@ _SUBSAMPLE_STEPS = 12
 _MOST_FOR_A_SUBSAMPLE = 1_000
 # Up to this many rows times parameters, a fit takes far less time than its compilation.
 _BRIEF_CELLS = 50_000
+_ROWS_WORTH_TUNING = 2**17
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -52,7 +53,8 @@ def by_newton(solver: Newton, problem: Problem) -> Solution:
     """Large data with a rough start are fitted first on a subsample."""
     rows = problem.padded_rows()
     small = rows.weight.size * problem.start.size <= _BRIEF_CELLS
-    brief = problem.kernel.needs_no_tuning or (small and problem.n_fits == 1)
+    brief = problem.kernel.needs_no_tuning and problem.n_rows < _ROWS_WORTH_TUNING
+    brief |= small and problem.n_fits == 1
 
     def run(start: np.ndarray, stride: int, max_steps: int) -> Solution:
         settings = Settings(problem.n_rows, stride, int(max_steps), float(solver.tolerance))

@@ -18,7 +18,7 @@ from jaxph._observed.states import States
 from jaxph._records import take_fits
 from jaxph._solvers.problem import Problem
 
-_ROWS_WORTH_TUNING = 2**17
+_MANY_ROWS = 2**17
 
 
 class InState(NamedTuple):
@@ -42,7 +42,7 @@ class TransitionEstimator(Estimator):
     def problem(self, rows: StateRows, scaling: Scaling, start: Start = None) -> Problem:
         plain: Any = super().problem(rows, scaling, start)
         kernel, origins = plain.kernel, tuple(self.states.origins.tolist())
-        if type(kernel) is Eliminating and plain.n_rows >= _ROWS_WORTH_TUNING:
+        if type(kernel) is Eliminating and plain.n_rows >= _MANY_ROWS:
             kernel = ByExit(kernel.n_baselines, kernel.n_strata, kernel.is_table)
         data = plain.rows._replace(state=rows.covariates.state)
         return replace(plain, kernel=replace(kernel, origins=origins), rows=data)

@@ -23,8 +23,6 @@ class ByExit(Eliminating):
     Each state has cells of its own, as a stratum does, so that the states can share the exits.
     """
 
-    needs_no_tuning = False
-
     @property
     def _exits(self) -> np.ndarray:
         return np.array([self.origins[:i].count(state) for i, state in enumerate(self.origins)])
