@@ -52,21 +52,31 @@ class _Curve:
     function: Callable[[Array, Any, Any], Array]
     output: Output
 
-    def __call__(self, terms: Array, traits: Any, span: Span, shared: Any) -> Array:
-        value = self.function(terms, (traits, span), shared).reshape(())
-        if self.output == SURVIVING:
-            return jnp.exp(-value)
-        return -jnp.expm1(-value) if self.output == FAILING else value
-
     @property
-    def scale(self) -> str:
-        return {SURVIVING: "loglog", FAILING: "cloglog"}.get(self.output, self.output.scale)
+    def is_cumulative(self) -> bool:
+        """Whether `function` gives a cumulative hazard, of which the curve is a probability."""
+        return self.output in (SURVIVING, FAILING)
+
+    def __call__(self, terms: Array, traits: Any, span: Span, shared: Any) -> Array:
+        """The value, and 1 less it. Each keeps its digits where the other is near 1."""
+        value = self.function(terms, (traits, span), shared).reshape(())
+        if not self.is_cumulative:
+            return jnp.stack([value, 1 - value])
+        both = jnp.stack([jnp.exp(-value), -jnp.expm1(-value)])
+        return both if self.output == SURVIVING else both[::-1]
+
+    def on_own_scale(self, both: Array) -> Array:
+        """What `function` would give for a mean of those pairs."""
+        if not self.is_cumulative:
+            return both[0] if self.output.scale == "log" else jnp.minimum(both[0] / both.sum(), 1)
+        alive, failed = both if self.output == SURVIVING else both[::-1]
+        rare = failed < 0.5
+        return -jnp.log1p(-jnp.where(rare, failed, 0.0)) - jnp.log(jnp.where(rare, 1.0, alive))
 
 
-def _compared(values: list[Array], contrast: str | None) -> Array:
-    if contrast is None:
-        return values[0]
-    return values[0] / values[1] if contrast == "ratio" else values[0] - values[1]
+def _compared(pairs: list[Array], contrast: str) -> Array:
+    one, other = (pair[0] for pair in pairs)
+    return one / other if contrast == "ratio" else one - other
 
 
 @dataclass(frozen=True)
@@ -80,11 +90,12 @@ class _Mean:
         @jax.checkpoint
         def total(chunk: _Population) -> Array:
             own = terms[subsets[chunk.subset]]
-            return jax.vmap(lambda t: self.curve(own, t, span, inner))(chunk.traits) @ chunk.shares
+            each = jax.vmap(lambda t: self.curve(own, t, span, inner), out_axes=1)(chunk.traits)
+            return (each * chunk.shares).sum(axis=1)
 
-        means = [lax.map(total, population).sum() for population in populations]
-        if self.curve.scale in ("loglog", "cloglog", "logit"):  # Rounding must not pass 1.
-            means = [jnp.where(mean > 1 - 1e-14, 1.0, mean) for mean in means]
+        means = [lax.map(total, population).sum(axis=0) for population in populations]
+        if self.contrast is None:
+            return self.curve.on_own_scale(means[0])
         return _compared(means, self.contrast)
 
 
@@ -129,7 +140,7 @@ def standardized(fitted: Fitted, request: Request, how: Standard) -> list[Quanti
     curve, (used, subsets, subset) = _curve(asked), _subsets(subjects, fitted, len(frame))
     members = np.arange(len(frame)).reshape(len(settings), -1)
     populations = [_chunks(subjects, own, shares, subset[own], subsets.shape[1]) for own in members]
-    outputs = {"estimate": Output(_CONTRASTS[how.contrast] if how.contrast else curve.scale)}
+    outputs = {"estimate": Output(_CONTRASTS[how.contrast]) if how.contrast else curve.output}
     labels, found = asked.labels.drop(columns="row"), []
     for i in range(bool(how.contrast), len(settings)):
         keys = beside_keys(settings.iloc[[i] * len(labels)], dict(labels.items()))

@@ -22,9 +22,13 @@ def _unbounded(value: np.ndarray) -> np.ndarray:
     return np.where(value > FOR_EVER**0.5, np.inf, value)
 
 
+def _surviving(cumulative: np.ndarray) -> np.ndarray:
+    return np.exp(-cumulative)
+
+
 # These take a cumulative hazard, which cannot round to 0 or 1 and so lose its spread.
-SURVIVING = Output("log", lambda cumulative: np.exp(-cumulative))
-FAILING = Output("log", lambda cumulative: -np.expm1(-cumulative))
+SURVIVING = Output("log", _surviving, _surviving)
+FAILING = Output("log", lambda cumulative: -np.expm1(-cumulative), _surviving)
 _PROBABILITY = Output("cloglog")
 _NO_LAST_HAZARD = (
     "Some life expectancies are NaN: the open last interval has no events, or an interval on the "

@@ -35,6 +35,7 @@ class Output(NamedTuple):
 
     scale: str = "log"
     then: Callable[[np.ndarray], np.ndarray] = np.asarray
+    steepness: Callable[[np.ndarray], np.ndarray] = np.ones_like  # the size of that map's slope
 
 
 class Subsets(NamedTuple):
@@ -99,7 +100,7 @@ def with_intervals(
 ) -> pd.DataFrame:
     """The labels, then each output with its limits: `lower`, or `<output>_lower` if several.
 
-    With `errors`, the only output, which no map follows, also has its `std_error`.
+    With `errors`, the only output also has its `std_error`.
     """
     reach, frame = critical_value(level, estimates.student_df), quantity.labels.copy()
     found = evaluate(quantity, estimates)
@@ -141,8 +142,9 @@ def interval_columns(
 
 @np.errstate(all="ignore")
 def _natural_errors(found: Evaluated, output: Output, columns: np.ndarray) -> np.ndarray:
-    scale, (value, lower, upper) = SCALES[output.scale], columns
-    errors = np.where(lower == upper, 0.0, found.errors * scale.slope(scale.to_line(value)))
+    scale, (_, lower, upper) = SCALES[output.scale], columns
+    slope = scale.slope(scale.to_line(found.values)) * output.steepness(found.values)
+    errors = np.where(lower == upper, 0.0, found.errors * slope)
     return np.where(np.isnan(lower + upper) | (found.ends != 0), np.nan, errors)
 
 

@@ -28,11 +28,6 @@ SCALES = {
     "identity": Scale(np.asarray, np.asarray, np.ones_like),
     "log": Scale(np.log, np.exp, np.exp),
     "logit": Scale(lambda p: np.log(p) - np.log1p(-p), _expit, lambda z: _expit(z) * _expit(-z)),
-    "loglog": Scale(
-        lambda p: -np.log(-np.log(p)),
-        lambda z: np.exp(-np.exp(-z)),
-        lambda z: np.exp(-z - np.exp(-z)),
-    ),
     "cloglog": Scale(
         lambda p: np.log(-np.log1p(-p)),
         lambda z: -np.expm1(-np.exp(z)),

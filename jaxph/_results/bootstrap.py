@@ -140,7 +140,7 @@ class Replicates:
         size = float(len(frame)) * len(self.refits.failed)
         check_limit(size, _limits.DESIGN_CELLS, "Predictions times replicates", "Ask for fewer.")
         estimate, lower, upper = frame[["estimate", "lower", "upper"]].to_numpy().T
-        scale, then = quantity.outputs["estimate"]
+        scale, then, _ = quantity.outputs["estimate"]
         with np.errstate(all="ignore"):
             extremes = SCALES[scale].from_line(np.tile(_LINE, len(frame)))
             ends = np.sort([then(extreme) for extreme in extremes], axis=0)

@@ -63,6 +63,13 @@ def test_a_contrast_of_hazards_is_the_hazard_ratio(fit, mgus):
     assert fit.standardized(times=0).iloc[0, 2:].tolist() == [1, 0, 1, 1]
 
 
+def test_a_level_without_events_gets_no_interval_of_zero_width(mgus):
+    spared = mgus.assign(death=mgus["death"] * (mgus["sex"] == "female"))
+    fit = jp.PiecewiseExponential(FORMULA, breaks=BREAKS).fit(spared)
+    men = fit.standardized(at={"sex": "male"}, times=120).iloc[0]
+    assert men["estimate"] == 1 and np.isnan(men["lower"]) and np.isnan(men["std_error"])
+
+
 def test_a_bootstrap_agrees_with_the_delta_method(fit):
     asked = {"at": SEXES, "times": 120, "contrast": "ratio"}
     found, expected = fit.bootstrap(400, seed=1).standardized(**asked), fit.standardized(**asked)
