@@ -1,6 +1,7 @@
 """The levels of factors, strata and causes, as plain values that JSON can hold."""
 
 from collections.abc import Sequence
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -20,6 +21,12 @@ def plain_level(level: object) -> Level:
 
 def find_levels(values: Values) -> tuple[np.ndarray, list[Level]]:
     """Codes, and the levels that occur, in order."""
+    codes, levels = coded(values)
+    return codes, [plain_level(level) for level in levels]
+
+
+def coded(values: Values) -> tuple[np.ndarray, Any]:
+    """The same with the levels as they are, which saves time where they are many and unread."""
     if isinstance(values, pd.Categorical):
         codes, levels = values.codes, values.categories.tolist()
         occurs = np.zeros(len(levels) + 1, dtype=bool)
@@ -29,7 +36,7 @@ def find_levels(values: Values) -> tuple[np.ndarray, list[Level]]:
             levels = [level for level, found in zip(levels, occurs, strict=False) if found]
     else:
         codes, levels = as_codes(as_series(np.atleast_1d(np.asarray(values))))
-    return codes, [plain_level(level) for level in levels]
+    return codes, levels
 
 
 def match_levels(

@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from jaxph import _limits
-from jaxph._columns.levels import find_levels
+from jaxph._columns.levels import coded
 from jaxph._columns.notes import warn
 from jaxph._columns.table import Need, Table
 from jaxph._errors import DataError
@@ -94,7 +94,7 @@ class Weighting:
             weight = weight * scales[0 if table.groups is None else table.groups]
         if self.cluster is None:
             return weight, None
-        return weight, find_levels(table[self.cluster])[0].astype(np.int32)
+        return weight, coded(table[self.cluster])[0].astype(np.int32)
 
     def check_clusters(self, table: Table, cluster: np.ndarray | None) -> None:
         """Refuse a sandwich over one cluster, which would be 0, and note one over few."""
@@ -106,8 +106,11 @@ class Weighting:
         alone = table.total(units != example[groups]) == 0
         table.refuse_groups(alone, "These standard errors need at least two clusters.")
         if cluster is not None:
-            span = int(units.max()) + 1
-            pairs = pd.unique(groups[table.used].astype(np.int64) * span + units[table.used])
+            span, used = int(units.max()) + 1, units[table.used]
+            if table.groups is None:
+                pairs = np.flatnonzero(np.bincount(used))
+            else:
+                pairs = pd.unique(groups[table.used].astype(np.int64) * span + used)
             counts = np.bincount(pairs // span, minlength=table.account.n_groups)
             table.account.add(
                 f"With fewer than {_FEW_CLUSTERS} clusters to a fit ({{}} in all), standard errors "

@@ -231,7 +231,11 @@ class Estimator:
         hazard, risk, _, located = self.fitted(rows, estimates)
         excess = events - risk * cells.cumulative_baseline(hazard, structure.timeline, located)
         scaling = estimates.solved.coordinates.scaling
-        x = unpadded(whitened(rows.covariates.x, scaling.whitening), excess.shape[-1])
+        x = rows.covariates.x
+        if isinstance(x, CodedMatrix):
+            x = unpadded(whitened(x, scaling.whitening), excess.shape[-1])
+        else:  # Stored by row, as the scores are.
+            x = (x.mT @ scaling.whitening).mT
         mapping = self._mapping(x, scaling)
         if structure.effects.n_baselines == 1:
             events, risk = events.sum(axis=1, keepdims=True), risk.sum(axis=1, keepdims=True)
