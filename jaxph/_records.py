@@ -40,6 +40,12 @@ def rows_first(record: Record, which: np.ndarray) -> Record:
     return map_arrays(lambda values: np.asarray(values[which]), record)
 
 
+def runs(lengths: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """For runs of these lengths laid end to end, each item's run and its place in that."""
+    run = np.repeat(np.arange(len(lengths)), lengths)
+    return run, np.arange(len(run)) - (np.cumsum(lengths) - lengths)[run]
+
+
 def as_batch(record: Record) -> Record:
     """One fit's arrays as a batch of one."""
     return map_arrays(lambda values: values[None], record)

@@ -103,8 +103,7 @@ class CodedMatrix:
     def __array__(self, dtype: Any = None, copy: Any = None) -> np.ndarray:
         remedy = "Use fewer levels or rows for this, or tabulate the rows first."
         check_limit(self.size, _limits.DESIGN_CELLS, "Rows times columns in the design", remedy)
-        filled = self.mapping @ self.cells.sparse().T
-        return (filled if isinstance(filled, np.ndarray) else filled.toarray()).reshape(self.shape)
+        return filled(self.mapping @ self.cells.sparse().T).reshape(self.shape)
 
     def __getitem__(self, key: Any) -> Any:
         if key is None and not self.is_batch:
@@ -147,6 +146,11 @@ class RowsOnDemand:
     def __array__(self, dtype: Any = None, copy: Any = None) -> np.ndarray:
         made = self.make(self.positions.ravel())
         return made.reshape(*self.positions.shape, *made.shape[1:])
+
+
+def filled(matrix: Any) -> np.ndarray:
+    """A matrix that may be sparse, as an array."""
+    return matrix if isinstance(matrix, np.ndarray) else matrix.toarray()
 
 
 # A design matrix (column, row), or a batch of them.

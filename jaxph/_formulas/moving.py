@@ -15,6 +15,7 @@ from jaxph._formulas.factors import Factor, learn_factor
 from jaxph._formulas.functions import STATEFUL
 from jaxph._formulas.in_time import Movement, Translation, Tree
 from jaxph._formulas.terms import Terms
+from jaxph._records import runs
 
 # More rows than this tell no more about the levels of a factor in time.
 _MOST_PAIRS = 2**20
@@ -122,9 +123,8 @@ def _learned(expression: Expression, table: Table, passage: Passage) -> Factor:
         whole = sample(np.zeros(len(times), dtype=int), np.arange(len(times)))
     else:
         some = rows[:: (last - first + 1)[rows].sum() // _MOST_PAIRS + 1]
-        counts = (last - first + 1)[some]
-        places = np.arange(counts.sum()) - np.repeat(np.cumsum(counts) - 1 - last[some], counts)
-        every = np.concatenate([rows, rows, np.repeat(some, counts)])
+        run, passed = runs((last - first + 1)[some])
+        every, places = np.concatenate([rows, rows, some[run]]), first[some][run] + passed
         whole = sample(every, np.concatenate([first[rows], last[rows], places]))
     state: dict[str, Any] = {}
     learning = [n for n in ast.walk(expression.node) if called(n) in STATEFUL]

@@ -69,6 +69,11 @@ class Outcome:
         return self.kind != "Surv"
 
     @property
+    def columns(self) -> list[str]:
+        """Those that it reads. One may be listed twice."""
+        return [name for part in (*self.arguments.values(), *self.events) for name in part.columns]
+
+    @property
     def needs(self) -> tuple[Need, ...]:
         """What a row must have a value for. An empty `end` is open."""
         parts = [*(e for role, e in self.arguments.items() if role != "end"), *self.events]

@@ -78,11 +78,8 @@ def among_those_at_risk(
     if len(members) > _CANDIDATES:
         some = np.random.default_rng(0).choice(len(members), _CANDIDATES, replace=False)
         members, rows = members[some], take_rows(rows._replace(covariates=None), some)
-    kept, terms, edges = (
-        subjects.kept(),
-        estimates.values[0],
-        _edges(subjects, members, rows, times),
-    )
+    kept, terms = subjects.kept(), estimates.values[0]
+    edges = _edges(subjects, members, rows, times)
     risks = subjects.values(
         cumulative_hazard, terms, members, Span(edges[0], edges[-1], kept, kept)
     )

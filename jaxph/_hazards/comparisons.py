@@ -22,7 +22,7 @@ from jaxph._inference.abilities import Request
 from jaxph._inference.fitted import Fitted
 from jaxph._inference.predictions import Output, Quantity, Subsets
 from jaxph._limits import check_limit
-from jaxph._records import map_arrays, rows_first
+from jaxph._records import map_arrays, rows_first, runs
 from jaxph._solvers.shapes import Tensor
 
 _CONTRASTS = {"difference": "identity", "ratio": "log"}
@@ -209,12 +209,16 @@ def _chunks(
     size = min(max(_NUMBERS_AT_ONCE // n_terms, 64), 2 * len(rows) // int(np.count_nonzero(counts)))
     size = 1 << (size.bit_length() - 1)
     order, n_chunks = np.argsort(subset, kind="stable"), -(-counts // size)
-    owner = np.repeat(np.arange(len(counts)), n_chunks)
-    turn = np.arange(len(owner)) - np.repeat(np.cumsum(n_chunks) - n_chunks, n_chunks)
+    owner, turn = runs(n_chunks)
     slots = turn[:, None] * size + np.arange(size)
     real = slots < counts[owner, None]
     chosen = order[(np.cumsum(counts) - counts)[owner, None] + slots * real]
     return _Population(rows_first(subjects.traits, rows[chosen]), shares[chosen] * real, owner)
+
+
+def _check_read(name: str, columns: list[str]) -> None:
+    if name not in columns:
+        raise DataError(f"The model does not read {name!r}. {suggestion(name, columns, 'columns')}")
 
 
 def _settings(at: Mapping[str, Any] | None, columns: list[str]) -> pd.DataFrame:
@@ -223,10 +227,7 @@ def _settings(at: Mapping[str, Any] | None, columns: list[str]) -> pd.DataFrame:
         raise DataError("at takes a dict of columns and their values, as in {'sex': ['f', 'm']}.")
     values = {name: list(v) if np.ndim(v) else [v] for name, v in (at or {}).items()}
     for name, own in values.items():
-        if name not in columns:
-            raise DataError(
-                f"The model does not read {name!r}. {suggestion(name, columns, 'columns')}"
-            )
+        _check_read(name, columns)
         if not own:
             raise DataError(f"at gives no value for {name!r}.")
     count = np.prod([len(own) for own in values.values()], dtype=float)
@@ -266,8 +267,7 @@ def effect_of(fitted: Fitted, name: str, new: Any) -> tuple[Any, Any]:
     The other columns are those of the one `new` row, or else typical of the fitted rows.
     """
     columns = fitted.able(HazardForm, "Plots of effects").row_columns
-    if name not in columns:
-        raise DataError(f"The model does not read {name!r}. {suggestion(name, columns, 'columns')}")
+    _check_read(name, columns)
     sample = fitted.rows_for("A plot of an effect")
     table = Table(_columns(sample.frame.iloc[sample.positions], columns))
     if pd.api.types.infer_dtype(table.frame[name]) in ("string", "categorical"):

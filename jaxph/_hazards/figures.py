@@ -75,6 +75,17 @@ def distinct(groups: list[tuple[str, np.ndarray]]) -> dict[str, np.ndarray]:
     return found
 
 
+def evenly_among(members: np.ndarray, weight: np.ndarray, count: int) -> np.ndarray:
+    """`count` of the `members`, at even steps of their summed `weight`."""
+    steps = (np.arange(count) + 0.5) / count * weight.sum()
+    return members[np.searchsorted(np.cumsum(weight), steps)]
+
+
+def time_axis(outcome: Outcome) -> str:
+    """The words along the bottom of a figure of curves."""
+    return time_words(outcome.arguments["start" if outcome.is_table else "exit"])
+
+
 def curves(
     subjects: Subjects,
     estimates: Estimates,
@@ -115,9 +126,9 @@ def curves(
         ax = plots.curves(
             pd.concat(fitted),
             pd.concat(observed) if observed else None,
-            time_words(outcome.arguments["start" if outcome.is_table else "exit"]),
+            time_axis(outcome),
             label,
-            joined="points" if kind == "hazard" or outcome.is_table else "steps-post",
+            points=kind == "hazard" or outcome.is_table,
             log=kind == "hazard",
             ax=ax,
         )
@@ -141,8 +152,7 @@ def _times(subjects: Subjects, row: int, observed: FollowUp | None, kind: str) -
     start, end = max([clock.first, *steps[:1]]), clock.last
     if observed is not None:
         start, end = observed.start.min(), observed.end.max()
-    if np.isinf(end) and clock.breaks is not None:
-        end = clock.breaks[-2] + (np.diff(clock.breaks)[-2] if len(clock.breaks) > 2 else 1.0)
+    end = clock.drawn_until(end)
     # A smooth hazard may be infinite at either end.
     inset = (end - start) / _POINTS / 2 * (kind == "hazard" and not len(steps))
     steps = steps[(steps > start) & (steps < end)]
@@ -156,16 +166,15 @@ def _typical(
 ) -> np.ndarray:
     """The members at evenly spaced quantiles of risk; one, if all are alike."""
 
-    def spread(count: int, weight: np.ndarray) -> np.ndarray:
-        return np.searchsorted(np.cumsum(weight), (np.arange(count) + 0.5) / count * weight.sum())
-
     weight = rows.weight * (1.0 if rows.outcome.exposure is None else rows.outcome.exposure)
     if len(members) > _CANDIDATES:
-        members, weight = members[spread(_CANDIDATES, weight)], np.ones(_CANDIDATES)
+        members, weight = evenly_among(members, weight, _CANDIDATES), np.ones(_CANDIDATES)
     span = Span(times[0], np.median(times), subjects.kept(), subjects.kept())
     risks = subjects.values(cumulative_hazard, estimates.values[0], members, span)
+    if np.ptp(risks) == 0:
+        return members[:1]
     order = np.argsort(risks)
-    return members[:1] if np.ptp(risks) == 0 else members[order[spread(_MEMBERS, weight[order])]]
+    return evenly_among(members[order], weight[order], _MEMBERS)
 
 
 @dataclass(frozen=True)

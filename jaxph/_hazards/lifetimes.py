@@ -1,7 +1,7 @@
 """The time to the first of some causes, as JAX functions of one subject's hazards.
 
-A model gives its hazards in steps, or as smooth cumulative hazards. The integrals are exact for the
-first, and numerical for the second. Nothing else depends on which it is.
+A model gives its hazards in steps, whose integrals are exact, or as smooth cumulative hazards,
+whose integrals are numerical. `Jumps` is a third kind. Predictions see only their `Lifetime`.
 """
 
 from collections.abc import Callable

@@ -8,8 +8,9 @@ import pandas as pd
 from jaxph._errors import DataError, check_choice
 from jaxph._formulas.outcomes import FollowUp
 from jaxph._inference.scales import upper_tail
+from jaxph._observed.timeline import time_slack
 
-# A term whose change with time keeps less than this share of its information is already modelled.
+# A direction that keeps less than this share of its information is already modelled.
 _ALIASED = 1e-9
 
 
@@ -23,11 +24,8 @@ def transformed(
     if transform in ("identity", "log"):
         return times if transform == "identity" else np.log(times)
     ends, place = np.unique(rows.end, return_inverse=True)
-    slack = 1e-10 * np.abs(times)
-    below, until = (
-        np.searchsorted(ends, times - slack),
-        np.searchsorted(ends, times + slack, "right"),
-    )
+    below = np.searchsorted(ends, times - time_slack(times))
+    until = np.searchsorted(ends, times + time_slack(times), "right")
     left = np.append(0.0, np.cumsum(np.bincount(place, weight)))
     if transform == "rank":
         return (left[below] + left[until] + 1) / 2
@@ -35,6 +33,15 @@ def transformed(
     events = np.bincount(place, weight * rows.events.sum(axis=0))
     at_risk = np.maximum(entered[: len(ends)] - left[:-1], np.maximum(events, 1e-300))
     return 1 - np.append(1.0, np.cumprod(1 - events / at_risk))[below]
+
+
+def score_test(gradient: np.ndarray, variance: np.ndarray) -> tuple[float, int, float]:
+    """The statistic, df and p-value of a `gradient` in units of its gross standard deviation."""
+    sizes, directions = np.linalg.eigh(variance)
+    kept = sizes > _ALIASED
+    statistic = float(((gradient @ directions[:, kept]) ** 2 / sizes[kept]).sum())
+    df = int(kept.sum())
+    return (statistic, df, upper_tail(statistic, df)) if df else (np.nan, 0, np.nan)
 
 
 def score_tests(
@@ -54,11 +61,7 @@ def score_tests(
     left, gradient = own * np.outer(units, units) - explained, gradient * units
 
     def test(chosen: np.ndarray) -> tuple[float, int, float]:
-        sizes, directions = np.linalg.eigh(left[np.ix_(chosen, chosen)])
-        kept = sizes > _ALIASED
-        statistic = float(((gradient[chosen] @ directions[:, kept]) ** 2 / sizes[kept]).sum())
-        df = int(kept.sum())
-        return (statistic, df, upper_tail(statistic, df)) if df else (np.nan, 0, np.nan)
+        return score_test(gradient[chosen], left[np.ix_(chosen, chosen)])
 
     names = list(dict.fromkeys(sources))
     tests = [test(np.flatnonzero(np.array(sources) == name)) for name in names]

@@ -63,6 +63,12 @@ class Clock(NamedTuple):
             )
         return times
 
+    def drawn_until(self, end: float) -> float:
+        """Where a figure stops. An open last interval is drawn as wide as the one before it."""
+        if np.isinf(end) and (breaks := self.breaks) is not None:
+            return breaks[-2] + (np.diff(breaks)[-2] if len(breaks) > 2 else 1.0)
+        return end
+
     def usual_times(self, start: float) -> np.ndarray:
         """The breaks after `start`, or else the first age in the data from it, then round ones."""
         if self.breaks is not None:

@@ -95,7 +95,7 @@ class Form(ABC, Generic[Response, Covariates, Support, Scaling]):
         return diagnose(maximize(solver, problem), problem.free, origin, coordinates, self.terms_at)
 
     def for_predictions(self, estimates: Estimates[Support], sample: Sample | None) -> Estimates:
-        """One fit's estimates with any such terms."""
+        """One fit's estimates with the terms that it left out, where it `completes_estimates`."""
         return estimates
 
     def values_for_predictions(

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 from jax import Array
 
-from jaxph._coded.matrix import Cells
+from jaxph._coded.matrix import Cells, filled
 from jaxph._inference.abilities import RowScores, Scores
 from jaxph._inference.estimates import Covariance, Estimates
 from jaxph._inference.form import Form
@@ -37,14 +37,14 @@ def sandwich(
         cluster = None if rows.cluster is None else one_fit(rows.cluster, i)
         units = Units(one_fit(rows.weight, i), cluster, weighting.is_survey)
         direct, by_theta = units.totals(scores.direct), scores.by_theta
-        n_units[i], meat = units.count, _filled(_products(direct))
+        n_units[i], meat = units.count, filled(_products(direct))
         meat = meat if by_theta is None else by_theta.T @ meat @ by_theta
         if scores.eliminated is not None:
             totals, by_term = units.totals(scores.eliminated), scores.by_term
             if units.count <= _FEW_UNITS:
                 totals, by_term = totals @ by_term, sparse.eye_array(m)
             squares = by_term.T @ sparse.csr_array(_products(totals)) @ by_term
-            mixed = by_term.T @ (_filled(totals.T @ direct) @ by_theta)
+            mixed = by_term.T @ (filled(totals.T @ direct) @ by_theta)
             transform = one_fit(estimates.solved.coordinates.transform, i)
             loading = estimates.slopes[i, :m] - transform[:m]
             through = mixed + squares @ loading
@@ -111,10 +111,6 @@ def _products(scores: Any) -> Any:
         cells = columns[i] * np.int64(width) + columns[j]
         half += np.bincount(cells, values[i] * values[j], width**2) / (1 + (i == j))
     return half.reshape(width, width) + half.reshape(width, width).T
-
-
-def _filled(matrix: Any) -> np.ndarray:
-    return matrix if isinstance(matrix, np.ndarray) else matrix.toarray()
 
 
 def _kernel_scores(form: Form, rows: Rows, estimates: Estimates) -> Iterable[RowScores]:

@@ -15,6 +15,7 @@ import numpy as np
 from jax import Array, lax
 from numpy.random import Generator
 
+from jaxph._solvers.kernel import take_at
 from jaxph._solvers.settings import own_settings, random_key
 from jaxph._solvers.shapes import aligned_zeros, draws_at_once, padded_size
 
@@ -157,9 +158,7 @@ def _inverted(key: Array, size: int, table: CountTable) -> Array:
 
     def halve(i: Array, entry: Array) -> Array:
         further = entry + (1 << (table.n_halvings - 1 - i))
-        below = table.cumulative.at[jnp.minimum(further - 1, table.last)].get(
-            mode="promise_in_bounds", wrap_negative_indices=False
-        )
+        below = take_at(table.cumulative, jnp.minimum(further - 1, table.last))
         return jnp.where((further <= table.last) & (below <= uniform), further, entry)
 
     entry = lax.fori_loop(np.int32(0), table.n_halvings, halve, table.first)

@@ -1,1 +1,1 @@
-"""What needs no model: Kaplan-Meier curves, and tables of events and exposure."""
+"""What needs no model: observed curves, spells, and tables of events and exposure."""

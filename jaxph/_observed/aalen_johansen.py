@@ -11,11 +11,11 @@ from jaxph._columns.frames import beside_keys
 from jaxph._columns.notes import with_notes
 from jaxph._columns.table import as_times
 from jaxph._errors import listing
-from jaxph._formulas.outcomes import TIME_TOLERANCE
 from jaxph._inference.scales import critical_value
 from jaxph._limits import check_limit
-from jaxph._observed.product_limit import _merged
+from jaxph._observed.product_limit import merged_times
 from jaxph._observed.states import Spells, States
+from jaxph._observed.timeline import time_slack
 from jaxph._populations.strata import name_key
 from jaxph._records import take_rows
 
@@ -37,7 +37,7 @@ def observed_occupancy(
     chosen, parts, ended = None if times is None else as_times(times, "times"), {}, []
     for key, members in pd.Series(group).groupby(group).indices.items():
         if start is not None:
-            members = members[spells.outcome.end[members] >= start - _slack(start)]
+            members = members[spells.outcome.end[members] >= start - time_slack(start)]
         if len(members):
             own = take_rows(spells, members)
             parts[key] = occupancy_curves(own, states, chosen, start, level, notes)
@@ -58,11 +58,11 @@ def setting_out(spells: Spells, start: float | None = None) -> np.ndarray:
     """
     entry, exit = spells.outcome.start, spells.outcome.end
     begin = entry.min() if start is None else max(start, entry.min())
-    waiting = entry >= begin - _slack(begin)
-    waiting &= entry > entry.min() + _slack(entry.min())
+    waiting = entry >= begin - time_slack(begin)
+    waiting &= entry > entry.min() + time_slack(entry.min())
     moves = exit[spells.outcome.events.any(axis=0)]
-    if len(moves) and (early := waiting & (entry < moves.min() - _slack(moves.min()))).any():
-        return (early | ~waiting) & (exit >= moves.min() - _slack(moves.min()))
+    if len(moves) and (early := waiting & (entry < moves.min() - time_slack(moves.min()))).any():
+        return (early | ~waiting) & (exit >= moves.min() - time_slack(moves.min()))
     return ~waiting
 
 
@@ -76,7 +76,7 @@ def occupancy_curves(
 ) -> pd.DataFrame:
     """One group's curves, for spells that reach `start`. Notes are added to `notes`."""
     size, state, weight = len(states), spells.covariates, spells.weight
-    distinct, (entry, exit) = _merged(spells.outcome.start, spells.outcome.end)
+    distinct, (entry, exit) = merged_times(spells.outcome.start, spells.outcome.end)
     # Each time has two moments, so that a spell of no length ends after the move that began it.
     first, last = 2 * entry + 1, 2 * exit + (entry == exit)
     ended_in = states.ended_in(spells)
@@ -104,7 +104,7 @@ def occupancy_curves(
     shares, variances = _product(initial, counts, sizes)
 
     shown = distinct[np.unique(exit)] if times is None else times
-    slack = _slack(shown)
+    slack = time_slack(shown)
     passed = np.searchsorted(distinct[steps // 2], shown + slack, "right")
     ever_left = occupied.any(axis=0)
     unknown = (shown - slack > distinct[-1]) & shares[-1, ever_left].any()
@@ -191,7 +191,3 @@ def _logit_limits(
     lower, upper = share / (share + (1 - share) * factor), share / (share + (1 - share) / factor)
     exact, edges = ((1 - level) / 2) ** (1 / trials), [share == 0, share == 1]
     return np.select(edges, [0.0, exact], lower), np.select(edges, [1 - exact, 1.0], upper)
-
-
-def _slack(times: Any) -> Any:
-    return TIME_TOLERANCE * np.abs(np.nan_to_num(times, posinf=0, neginf=0))

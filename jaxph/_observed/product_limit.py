@@ -11,6 +11,7 @@ from jaxph._errors import DataError
 from jaxph._formulas.outcomes import TIME_TOLERANCE, FollowUp
 from jaxph._inference.sample import Rows
 from jaxph._inference.scales import critical_value
+from jaxph._observed.timeline import time_slack
 
 Group = Rows[FollowUp, Any]
 Columns = dict[str, Any]  # of a result
@@ -196,7 +197,7 @@ def _apart(times: np.ndarray) -> np.ndarray:
     return apart
 
 
-def _merged(*times: np.ndarray) -> tuple[np.ndarray, list[np.ndarray]]:
+def merged_times(*times: np.ndarray) -> tuple[np.ndarray, list[np.ndarray]]:
     """The distinct times, with those that differ by rounding as one, and each time's position."""
     distinct, position = np.unique(np.concatenate(times), return_inverse=True)
     new = np.append(True, _apart(distinct))
@@ -228,7 +229,7 @@ def _counted_steps(records: FollowUp) -> tuple[Columns, np.ndarray, np.ndarray]:
 def record_steps(rows: Group, notes: list[str]) -> tuple[Columns, np.ndarray, np.ndarray, Spans]:
     """The steps, each cause's events, the numbers at risk, and each record's span of steps."""
     start = rows.outcome.start
-    times, (entry, exit) = _merged(
+    times, (entry, exit) = merged_times(
         start[:1] if (start == start[0]).all() else start, rows.outcome.end
     )
     entry = np.broadcast_to(entry, exit.shape)
@@ -252,7 +253,7 @@ def record_steps(rows: Group, notes: list[str]) -> tuple[Columns, np.ndarray, np
 
 
 def _table_steps(rows: Group, notes: list[str]) -> tuple[Columns, np.ndarray, np.ndarray]:
-    bounds, (first, last) = _merged(rows.outcome.start, rows.outcome.end)
+    bounds, (first, last) = merged_times(rows.outcome.start, rows.outcome.end)
     spans, position = np.unique(first * len(bounds) + last, return_inverse=True)
     first, last = np.divmod(spans, len(bounds))
     if (first[1:] < last[:-1]).any():
@@ -288,7 +289,7 @@ def _at_times(
 
     They are NaN before `start`, inside a table's interval, and past the data with anyone left.
     """
-    steps, slack = columns["time"][0], TIME_TOLERANCE * np.abs(np.nan_to_num(times, posinf=0))
+    steps, slack = columns["time"][0], time_slack(times)
     passed = np.searchsorted(steps, times + slack, "right")
     unknown = (times - slack > steps[-1]) & (columns["estimate"][0, -1] > 0)
     entry, weight = rows.outcome.start, rows.weight

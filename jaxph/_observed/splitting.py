@@ -56,10 +56,7 @@ def split(formula: str, data: Any, *, at: Any, censored: Any = None) -> pd.DataF
     table, outcome, records = observed.table, observed.outcome, observed.rows.outcome
     if outcome.is_table:
         raise DataError("split takes records, Surv(...). A table's counts cannot be split.")
-    read = {
-        name for part in (*outcome.arguments.values(), *outcome.events) for name in part.columns
-    }
-    for name in [*(name for name in _OUTCOME if name not in read), *named]:
+    for name in [*(name for name in _OUTCOME if name not in outcome.columns), *named]:
         if name in frame.columns:
             raise DataError(
                 f"The data have a column {name!r}, which split would replace. Rename it. To split "

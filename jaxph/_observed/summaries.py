@@ -11,7 +11,7 @@ from jaxph._columns.frames import as_frame, beside_keys
 from jaxph._columns.notes import with_notes
 from jaxph._columns.table import Table, as_times
 from jaxph._errors import DataError, check_level, listing
-from jaxph._formulas.outcomes import TIME_TOLERANCE, parse_outcome
+from jaxph._formulas.outcomes import parse_outcome
 from jaxph._formulas.terms import parse_terms, split_formula
 from jaxph._inference.sample import Weighting
 from jaxph._limits import check_limit
@@ -20,6 +20,7 @@ from jaxph._observed.product_limit import Columns, Group, observed_curves
 from jaxph._observed.reading import Observed, read_observed
 from jaxph._observed.states import read_spells
 from jaxph._observed.survival_times import Summary, quantiles, restricted_means
+from jaxph._observed.timeline import time_slack
 from jaxph._populations.strata import name_key
 from jaxph._records import take_rows
 
@@ -133,7 +134,7 @@ def read_cohort(formula: str, data: Any, weighting: Weighting, censored: Any, st
         if len(ended := np.setdiff1d(np.arange(len(keys)), stratum)):
             names = listing([f"({name_key(keys, group)})" for group in ended])
             notes.insert(0, f"Left out the groups that end before start={start:g}: {names}.")
-        if (pd.Series(rows.outcome.start).groupby(stratum).min() > start + _slack(start)).any():
+        if (pd.Series(rows.outcome.start).groupby(stratum).min() > start + time_slack(start)).any():
             notes.append(
                 f"A curve has nobody at risk just after start={start:g}. It assumes no events "
                 "until its first entry."
@@ -235,21 +236,17 @@ def _labels(labels: list[Any], lengths: np.ndarray) -> pd.Series:
     return pd.Series(few.array.take(codes), dtype=few.dtype, copy=False)
 
 
-def _slack(time: float) -> float:
-    return TIME_TOLERANCE * abs(time)
-
-
 def _reaching(start: Any, observed: Observed) -> tuple[float, np.ndarray]:
     """`start` as a number, and which rows reach it. An event at that very time counts, as in R."""
     time, *others = as_times(start, "start").tolist()
     if others or np.isinf(time):
         raise DataError("start must be one finite time.")
     rows = observed.rows
-    kept = rows.outcome.end >= time - _slack(time)
+    kept = rows.outcome.end >= time - time_slack(time)
     if observed.outcome.is_table:
-        kept = rows.outcome.end > time + _slack(time)
+        kept = rows.outcome.end > time + time_slack(time)
         observed.table.refuse(
-            kept & (rows.outcome.start < time - _slack(time)),
+            kept & (rows.outcome.start < time - time_slack(time)),
             f"start={time:g} falls inside the interval",
             "A count cannot be split: start at one of the table's own bounds.",
         )

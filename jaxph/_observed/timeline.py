@@ -3,6 +3,7 @@
 from dataclasses import dataclass
 from functools import cached_property
 from itertools import pairwise
+from typing import Any
 
 import numpy as np
 
@@ -76,6 +77,11 @@ class Timeline:
         left = self.edges[0] - first * np.arange(before, 0, -1)
         right = self.edges[-1] + last * np.arange(1, after + 1)
         return Timeline(np.concatenate([left, self.edges, right]), max(-earliest, latest))
+
+
+def time_slack(times: Any) -> Any:
+    """How near each of `times` another must be to count as the same; 0 for an infinite one."""
+    return TIME_TOLERANCE * np.abs(np.nan_to_num(times, posinf=0, neginf=0))
 
 
 def _count_below(thresholds: np.ndarray, times: np.ndarray) -> np.ndarray:

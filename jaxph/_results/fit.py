@@ -61,7 +61,7 @@ class Fit(Front[Fitted], Displayed):
     pearson = _statistic("pearson", "Pearson's chi-square.")
     df_resid = _statistic("df_resid", "The observations less the parameters.")
     aic = _statistic("aic", "Akaike's information criterion.")
-    bic = _statistic("bic", "Schwarz's criterion, with n the rows, or the cells of a table.")
+    bic = _statistic("bic", "Schwarz's criterion. n is the rows, a table's cells or Cox's events.")
     q = _statistic("q", "The Q statistic of a mortality law.")
     n_rows = _statistic("n_rows", "The rows used, each counted by its frequency weight.")
     n_params = _statistic("n_params", "The parameters estimated.")

@@ -124,11 +124,12 @@ class Fits(Front[GroupFits], Displayed, Mapping[Any, Fit]):
     def life_expectancy(
         self, new: Any = None, *, ages: Any = None, level: float = 0.95, keep: Keep = False
     ) -> pd.DataFrame:
-        """Every group's mean remaining life under a mortality law.
+        """Every group's mean remaining life, under a law or with an open last interval.
 
         Args:
             new, level, keep: As in `Fit.life_expectancy`.
-            ages: One or more ages reached; by default the latest at which a group's data begin.
+            ages: One or more ages reached; by default the first break, or for a law the latest
+                age at which a group's data begin.
 
         Returns:
             The `by` columns, then those of `Fit.life_expectancy`; NaN where a group has none.

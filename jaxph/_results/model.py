@@ -16,7 +16,8 @@ from jaxph._inference.form import Form
 from jaxph._inference.sample import Rows, Sample, Weighting
 from jaxph._inference.training import TrainedForm, train
 from jaxph._results.fit import Fit
-from jaxph._results.fits import Fits, GroupFits
+from jaxph._results.fits import Fits
+from jaxph._results.groups import GroupFits
 from jaxph._solvers.adam import Adam
 from jaxph._solvers.maximize import Solver
 from jaxph._solvers.newton import Newton

@@ -194,6 +194,16 @@ def weighted(values: Tensor, weight: Tensor) -> Array:
     return jnp.where(weight == 0, 0.0, values * weight)
 
 
+def add_at(totals: Array, places: Tensor, values: Tensor) -> Array:
+    """`totals` with `values` added along the first axis. `places` must be in range."""
+    return totals.at[places].add(values, mode="promise_in_bounds", wrap_negative_indices=False)
+
+
+def take_at(values: Array, places: Tensor) -> Array:
+    """`values` along the last axis. `places` must be in range."""
+    return values.at[..., places].get(mode="promise_in_bounds", wrap_negative_indices=False)
+
+
 def sweep_over(
     rows: Any, n_rows: Array | int, stride: Array | int = 1, most_rows: int = CHUNK
 ) -> Sweep:

@@ -1,1 +1,1 @@
-"""Rates, standardisation and tests for trend."""
+"""Rates, standardisation, tests for trend and period life tables."""

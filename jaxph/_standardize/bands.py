@@ -13,6 +13,7 @@ from jaxph._errors import DataError, listing
 from jaxph._populations.ages import age_bounds
 from jaxph._populations.standards import Counts, Match, match_standard
 from jaxph._populations.strata import BOUNDS, AgeRange, Strata, is_named_age, split_strata
+from jaxph._records import runs
 
 _PERIOD_NAME = re.compile(r"(calendar[_ ]?)?(year|period)(_start)?", re.IGNORECASE)
 _YEARS = re.compile(r"\s*([0-9]{4})(?:\s*[-\u2010-\u2015]\s*([0-9]{4}|[0-9]{2}))?\s*")
@@ -110,8 +111,8 @@ def match_bands(
         _require_cover(ours, bounds, name, theirs)
         distinct, row, which = np.unique(bounds, return_index=True, return_inverse=True, axis=0)
         first, count = _periods_met(ours[owner], distinct, name, theirs)
-        piece = np.repeat(np.arange(len(owner)), count)
-        met = (first - np.cumsum(count) + count)[piece] + np.arange(len(piece))
+        piece, place = runs(count)
+        met = first[piece] + place
         spelt = column(table, theirs).array.take(row)
         standard = as_frame(standard).assign(**{theirs: spelt.take(which.ravel())})
         owner, labels = owner[piece], labels.iloc[piece].assign(**{theirs: spelt.take(met)})
@@ -199,12 +200,11 @@ def _year_bounds(labels: pd.Series) -> np.ndarray:
 def _require_cover(ours: np.ndarray, theirs: np.ndarray, name: str, own: str) -> None:
     if ours.min() < theirs.min() or ours.max() > theirs.max():
         on_ages = " ages= also narrows them. If the last band is open, write it as in '85+'."
+        on_ages *= is_named_age(own)
         raise DataError(
             f"The standard's rates do not cover the data: {name!r} runs from {ours.min():g} up to "
             f"{ours.max():g}, and the standard's {own!r} from {theirs.min():g} up to "
-            f"{theirs.max():g}. Add rates, or keep the table's breaks within theirs."
-            + on_ages
-            * is_named_age(own)
+            f"{theirs.max():g}. Add rates, or keep the table's breaks within theirs.{on_ages}"
         )
 
 

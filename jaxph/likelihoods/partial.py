@@ -77,10 +77,8 @@ def cox(
     risk, count = jnp.exp(predictor), len(moments) * shape[0]
 
     # An entry is an exit that takes the record out of the earlier risk sets again.
-    times, codes = (
-        jnp.concatenate(moments),
-        jnp.tile(jnp.broadcast_to(stratum, shape), len(moments)),
-    )
+    times = jnp.concatenate(moments)
+    codes = jnp.tile(jnp.broadcast_to(stratum, shape), len(moments))
     order = jnp.lexsort((times, codes))
     times, codes = times[order], codes[order]
     fresh = jnp.append(True, (times[1:] != times[:-1]) | (codes[1:] != codes[:-1]))

@@ -17,7 +17,7 @@ from jaxph._inference.estimates import Coordinates, Estimates, Roles
 from jaxph._inference.sample import Rows
 from jaxph._inference.whiten import whitened
 from jaxph._limits import check_limit
-from jaxph._models.cox.likelihood import Baseline, CodedPartial, MovingPartial, Partial, RiskRows
+from jaxph._models.cox.likelihood import CodedPartial, MovingPartial, Partial, RiskRows, StepTable
 from jaxph._models.cox.steps import Steps, locate
 from jaxph._observed.exposure import cell_totals
 from jaxph._records import as_batch, count_fits, take_rows
@@ -69,7 +69,7 @@ class Estimator:
         roles = Roles.of(present[:, 1:])._replace(aliased=(present & ~found.free)[:, 1:])
         return Coordinates(roles, found.transform[:, 1:, 1:], null[:, 1:], support, found.transform)
 
-    def problem(self, rows: CoxRows, coordinates: CoxCoordinates) -> Problem[RiskRows, Baseline]:
+    def problem(self, rows: CoxRows, coordinates: CoxCoordinates) -> Problem[RiskRows, StepTable]:
         steps, scaling = self.steps(rows), coordinates.scaling
         x, counts, moving = rows.covariates.x, event_counts(rows), rows.covariates.moving
         event = rows.outcome.events[:, 0] > 0
@@ -87,7 +87,7 @@ class Estimator:
         remedy = "Round the times, as to days, or use fewer levels; a large factor can be strata=."
         check_limit(size * x.shape[1], _limits.STEPS_BY_COLUMNS, "Event times times terms", remedy)
         data, kernel = data._replace(x=x), Partial()
-        shared = Baseline(np.eye(x.shape[1])[None, :, 1:], steps.joined, tied)
+        shared = StepTable(np.eye(x.shape[1])[None, :, 1:], steps.joined, tied)
         if isinstance(x, CodedMatrix):
             kernel, data = CodedPartial(x.cells.layout), data._replace(x=as_batch(x.cells.codes))
             shared = shared._replace(map=x.mapping.T[None, :, 1:])

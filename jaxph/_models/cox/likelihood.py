@@ -13,7 +13,7 @@ from jaxph._formulas.in_time import Movement
 from jaxph._formulas.moving import Moving
 from jaxph._hazards.moving import Tile
 from jaxph._models.cox.steps import StepTerms
-from jaxph._solvers.kernel import Kernel, Quadratic, Sweep, weighted
+from jaxph._solvers.kernel import Kernel, Quadratic, Sweep, add_at, take_at, weighted
 from jaxph._solvers.settings import on_cpu
 from jaxph._solvers.shapes import CHUNK, CODED_CHUNK, Tensor
 from jaxph.likelihoods.partial import running_sums
@@ -27,12 +27,12 @@ class RiskRows(NamedTuple):
     event: Tensor
     exit: Tensor  # as in `Steps`
     entry: Tensor | None
-    tie: Tensor | None  # the place of a tied event's step among `Baseline.tied`, and else 0
+    tie: Tensor | None  # the place of a tied event's step among `StepTable.tied`, and else 0
     counts: Tensor | None  # how many tied events a unit of weight counts as; None for 1
     moving: Moving | None
 
 
-class Baseline(NamedTuple):
+class StepTable(NamedTuple):
     """What the rows of a fit share."""
 
     map: Tensor  # (column, k): from theta to the coefficients
@@ -45,20 +45,20 @@ class Baseline(NamedTuple):
 
 
 @dataclass(frozen=True)
-class Partial(Kernel[RiskRows, Baseline]):
+class Partial(Kernel[RiskRows, StepTable]):
     """Sums are kept in slots: one for each step, then one for the events of each tied step."""
 
     may_eliminate = False
     one_by_one = True
 
-    def loglik(self, params: Array, rows: RiskRows, shared: Baseline) -> Array:
+    def loglik(self, params: Array, rows: RiskRows, shared: StepTable) -> Array:
         raise TypeError("A partial likelihood is not a sum over rows.")
 
-    def prepare(self, shared: Baseline, sweep: Sweep, tilt: Tensor | None = None) -> Baseline:
+    def prepare(self, shared: StepTable, sweep: Sweep, tilt: Tensor | None = None) -> StepTable:
         def add(rows: RiskRows, totals: tuple[Array, Array]) -> tuple[Array, Array]:
             events = rows.weight * rows.event
             counts = events if rows.counts is None else events * rows.counts
-            by_slot = _add_at(totals[0], _slot(rows, shared), jnp.column_stack([events, counts]))
+            by_slot = add_at(totals[0], _slot(rows, shared), jnp.column_stack([events, counts]))
             return by_slot, totals[1] + self._sum(events, rows)
 
         by_slot, moments = sweep(
@@ -66,7 +66,7 @@ class Partial(Kernel[RiskRows, Baseline]):
         )
         return shared._replace(sums=(*by_slot.T, moments))
 
-    def quadratic(self, theta: Array, shared: Baseline, sweep: Sweep) -> Quadratic:
+    def quadratic(self, theta: Array, shared: StepTable, sweep: Sweep) -> Quadratic:
         (events, counts, moments), mapping, count = shared.sums, shared.map, len(shared.joined)
         coefficients, spared = jnp.matmul(mapping, theta), None
         totals = self._moments(coefficients, shared, sweep)
@@ -75,7 +75,7 @@ class Partial(Kernel[RiskRows, Baseline]):
             own = at_risk, events[count:], totals[count:], counts[count:]
             tied = StepTerms.of(jnp, *own)
             sums = _Sums(*map(jnp.add, sums, _Sums.of(tied, events[count:])))
-            hazard, spared = _add_at(hazard, shared.tied, tied.hazard), tied.spared
+            hazard, spared = add_at(hazard, shared.tied, tied.hazard), tied.spared
         gross = self._gross_information(coefficients, hazard, spared, shared, sweep)
         linear, gradient = moments @ coefficients, (moments - sums.means) @ mapping
         information = mapping.T @ (gross - sums.between) @ mapping
@@ -83,39 +83,39 @@ class Partial(Kernel[RiskRows, Baseline]):
         found = Quadratic.dense(linear - sums.logs, gradient, information, magnitude)
         return found._replace(scale=jnp.abs(gross.diagonal()) @ mapping**2)
 
-    def _moments(self, coefficients: Array, shared: Baseline, sweep: Sweep) -> Array:
+    def _moments(self, coefficients: Array, shared: StepTable, sweep: Sweep) -> Array:
         """The sums (slot, column) of risk x design over those who leave, less those who enter."""
         totals = self._by_slot(coefficients, shared, sweep)
         if shared.tied is None:
             return totals
-        return _add_at(totals, shared.tied, totals[len(shared.joined) :])
+        return add_at(totals, shared.tied, totals[len(shared.joined) :])
 
     def _slots(
-        self, coefficients: Array, rows: RiskRows, shared: Baseline
+        self, coefficients: Array, rows: RiskRows, shared: StepTable
     ) -> list[tuple[Any, Array]]:
         risk = self._risks(coefficients, rows)
         return [(_slot(rows, shared), risk), *([] if rows.entry is None else [(rows.entry, -risk)])]
 
-    def _by_slot(self, coefficients: Array, shared: Baseline, sweep: Sweep) -> Array:
+    def _by_slot(self, coefficients: Array, shared: StepTable, sweep: Sweep) -> Array:
         def add(rows: RiskRows, totals: Array) -> Array:
             x = lax.optimization_barrier(rows.x.T)
             for slot, risk in self._slots(coefficients, rows, shared):
-                totals = _add_at(totals, slot, lax.optimization_barrier(risk)[:, None] * x)
+                totals = add_at(totals, slot, lax.optimization_barrier(risk)[:, None] * x)
             return totals
 
         return sweep(add, jnp.zeros((_n_slots(shared), len(coefficients))))
 
     def _gross_information(
-        self, coefficients: Array, hazard: Array, spared: Any, shared: Baseline, sweep: Sweep
+        self, coefficients: Array, hazard: Array, spared: Any, shared: StepTable, sweep: Sweep
     ) -> Array:
         """The information if the baseline were known: the sum of expected events x design²."""
         earlier = jnp.roll(shared.joined, 1)[::-1, None] * 1.0
         cumulative = running_sums(hazard[::-1, None], earlier, on_cpu())[::-1, 0]
 
         def expected(rows: RiskRows) -> Array:
-            passed = _take(cumulative, rows.exit)
-            passed -= 0.0 if rows.entry is None else _take(cumulative, rows.entry)
-            passed -= 0.0 if rows.tie is None else _take(spared, rows.tie)
+            passed = take_at(cumulative, rows.exit)
+            passed -= 0.0 if rows.entry is None else take_at(cumulative, rows.entry)
+            passed -= 0.0 if rows.tie is None else take_at(spared, rows.tie)
             return self._risks(coefficients, rows) * passed
 
         return self._squares(expected, sweep)
@@ -138,7 +138,7 @@ class CodedPartial(Partial):
 
     chunk = CODED_CHUNK
 
-    def _by_slot(self, coefficients: Array, shared: Baseline, sweep: Sweep) -> Array:
+    def _by_slot(self, coefficients: Array, shared: StepTable, sweep: Sweep) -> Array:
         cross = Cross(Layout(0, ((_n_slots(shared),),)), self.layout)
 
         def add(rows: RiskRows, totals: Tables) -> Tables:
@@ -178,7 +178,7 @@ class MovingPartial(Partial):
 
     most_at_once = 4
 
-    def _moments(self, coefficients: Array, shared: Baseline, sweep: Sweep) -> Array:
+    def _moments(self, coefficients: Array, shared: StepTable, sweep: Sweep) -> Array:
         count = len(shared.joined)
 
         def chunk(rows: RiskRows) -> Array:
@@ -191,19 +191,19 @@ class MovingPartial(Partial):
             if rows.tie is None:
                 return at_risk
             own = self._risks(coefficients, rows) * (rows.tie > 0)
-            return _add_at(at_risk, count + rows.tie, (own * rows.x).T)
+            return add_at(at_risk, count + rows.tie, (own * rows.x).T)
 
         return sweep(chunk)
 
     def _gross_information(
-        self, coefficients: Array, hazard: Array, spared: Any, shared: Baseline, sweep: Sweep
+        self, coefficients: Array, hazard: Array, spared: Any, shared: StepTable, sweep: Sweep
     ) -> Array:
         def chunk(rows: RiskRows) -> Array:
             def add(total: Array, own: Array) -> tuple[Array, None]:
                 tile, risks = self._tile(coefficients, rows, shared, own)
                 return total + tile.squares(risks * hazard[own, None])[0], None
 
-            less = 0.0 if rows.tie is None else _take(spared, rows.tie)
+            less = 0.0 if rows.tie is None else take_at(spared, rows.tie)
             first = -(rows.x * (self._risks(coefficients, rows) * less)) @ rows.x.T
             every = jnp.arange(len(shared.joined)).reshape(-1, _STEPS_IN_A_TILE)
             return lax.scan(add, first, every)[0]
@@ -216,9 +216,8 @@ class MovingPartial(Partial):
         assert rows.moving is not None and rows.entry is not None
         here = (steps[:, None] > rows.entry) & (steps[:, None] <= rows.exit) & (rows.weight > 0)
         tile = Tile.of(self.movement, rows.x, rows.moving, shared.mixing, shared.time[steps], here)
-        return tile, jnp.where(
-            here, jnp.exp(tile.predictors(coefficients[None])) * rows.weight, 0.0
-        )
+        risks = jnp.exp(tile.predictors(coefficients[None])) * rows.weight
+        return tile, jnp.where(here, risks, 0.0)
 
 
 class _Sums(NamedTuple):
@@ -235,7 +234,7 @@ class _Sums(NamedTuple):
         return cls(logs.sum(), jnp.abs(logs).sum(), events @ terms.mean, terms.between(events))
 
 
-def _walk(leaving: Array, shared: Baseline) -> tuple[_Sums, Array, Array]:
+def _walk(leaving: Array, shared: StepTable) -> tuple[_Sums, Array, Array]:
     """From the last step to the first: the sums and jumps of untied events, and tied risk sets."""
     count, width = len(shared.joined), leaving.shape[1]
     size = math.gcd(count, _STEPS_IN_THE_CACHE) if on_cpu() and count > CHUNK else count
@@ -245,7 +244,7 @@ def _walk(leaving: Array, shared: Baseline) -> tuple[_Sums, Array, Array]:
     per_block = jnp.zeros(len(firsts), dtype=int).at[tied // size].add(tied > 0)
     places = jnp.minimum(1 + jnp.cumsum(per_block) - per_block, len(tied) - window)
 
-    def block(carried: tuple[Array, _Sums, Array], at: tuple[Array, Array]) -> tuple[Any, Array]:
+    def block(carried: tuple[Array, _Sums, Array], at: tuple[Any, Array]) -> tuple[Any, Array]:
         (later, sums, of_tied), (first, place) = carried, at
         own = (leaving, shared.joined, shared.sums[0])
         values, joined, events = (lax.dynamic_slice_in_dim(v, first, size) for v in own)
@@ -261,25 +260,17 @@ def _walk(leaving: Array, shared: Baseline) -> tuple[_Sums, Array, Array]:
         return (at_risk[0], sums, of_tied), terms.hazard
 
     zero = jnp.zeros(width)
-    start = zero, _Sums(zero[0], zero[0], zero, jnp.outer(zero, zero)), jnp.zeros((len(tied), width))
+    nothing = _Sums(zero[0], zero[0], zero, jnp.outer(zero, zero))
+    start = zero, nothing, jnp.zeros((len(tied), width))
     (_, sums, of_tied), hazard = lax.scan(block, start, (firsts, places), reverse=True)
     return sums, hazard.ravel(), of_tied
 
 
-def _n_slots(shared: Baseline) -> int:
+def _n_slots(shared: StepTable) -> int:
     return len(shared.joined) + (0 if shared.tied is None else len(shared.tied))
 
 
-def _slot(rows: RiskRows, shared: Baseline) -> Tensor:
+def _slot(rows: RiskRows, shared: StepTable) -> Tensor:
     if rows.tie is None:
         return rows.exit
     return jnp.where(rows.tie > 0, len(shared.joined) + rows.tie, rows.exit)
-
-
-# Steps come from `locate`, which keeps them in range.
-def _add_at(totals: Array, step: Tensor, values: Tensor) -> Array:
-    return totals.at[step].add(values, mode="promise_in_bounds", wrap_negative_indices=False)
-
-
-def _take(values: Array, step: Tensor) -> Array:
-    return values.at[step].get(mode="promise_in_bounds", wrap_negative_indices=False)

@@ -14,9 +14,9 @@ from jaxph._errors import DataError, check_choice
 from jaxph._formulas.design import Design
 from jaxph._formulas.moving import MovingDesign, Passage, learn_in_time
 from jaxph._formulas.outcomes import TIME_TOLERANCE, FollowUp, hazard_formula
+from jaxph._hazards.proportionality import score_test
 from jaxph._hazards.spells import chained_if_read
 from jaxph._inference.sample import Rows, Sample, Weighting
-from jaxph._inference.scales import upper_tail
 from jaxph._models.cox.estimation import Seen, Traits
 from jaxph._models.cox.form import CoxForm
 from jaxph._models.cox.risk_sets import RiskSets
@@ -147,9 +147,7 @@ def logrank_test(
     gradient, variance = sets.gradient(np.ones(len(size))), sets.information(drawn_once)
     spread = np.sqrt(np.maximum(sets.information(np.ones(len(size))).diagonal(), 0))
     units = np.where(spread > 1e-7 * sets.lengths, 1 / np.maximum(spread, 1e-300), 0.0)
-    sizes, directions = np.linalg.eigh(variance * np.outer(units, units))
-    if not (kept := sizes > 1e-9).any():
+    statistic, df, p_value = score_test(gradient * units, variance * np.outer(units, units))
+    if not df:
         raise DataError("There are no groups at risk together. Write them as in Surv(...) ~ group.")
-    statistic = float(((gradient * units @ directions[:, kept]) ** 2 / sizes[kept]).sum())
-    df = int(kept.sum())
-    return pd.Series({"statistic": statistic, "df": df, "p_value": upper_tail(statistic, df)})
+    return pd.Series({"statistic": statistic, "df": df, "p_value": p_value})

@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from jaxph import _limits
-from jaxph._coded.matrix import CodedMatrix
+from jaxph._coded.matrix import CodedMatrix, filled
 from jaxph._hazards.moving import pairs
 from jaxph._limits import check_limit
 from jaxph._models.cox.estimation import CoxRows, Estimator, event_counts, step_before_first
@@ -36,10 +36,8 @@ class RiskSets:
         centre: np.ndarray | None = None,
     ) -> None:
         self._estimator, self._rows, self._weight = estimator, rows, rows.weight
-        self.steps, self.event = (
-            one_fit(estimator.steps(as_batch(rows))),
-            rows.outcome.events[0] > 0,
-        )
+        self.steps = one_fit(estimator.steps(as_batch(rows)))
+        self.event = rows.outcome.events[0] > 0
         x, self._coefficients = rows.covariates.x, np.append(0.0, coefficients)
         if centre is None:
             centre = (x @ rows.weight[:, None])[1:, 0] / rows.weight.sum()
@@ -98,7 +96,7 @@ class RiskSets:
 
     def schoenfeld(self) -> np.ndarray:
         """Each event's design (event, column) less the mean of its risk set."""
-        return (_filled(self._x[self.event]) - self.terms.mean[self.steps.exit[self.event]])[:, 1:]
+        return (filled(self._x[self.event]) - self.terms.mean[self.steps.exit[self.event]])[:, 1:]
 
     def scores(self) -> np.ndarray:
         """The gradient (row, coefficient) that a unit of each row's weight adds."""
@@ -107,10 +105,10 @@ class RiskSets:
         table = terms.hazard[:, None] * self._means
         for spells in self._spells():
             passed = self._over(spells, table)
-            own = spells.risk[:, None] * (passed - passed[:, :1] * _filled(spells.x))
+            own = spells.risk[:, None] * (passed - passed[:, :1] * filled(spells.x))
             found += own if self._estimator.moving is None else _summing(spells.row, found) @ own
         ended = np.flatnonzero(self.event)
-        step, x = self.steps.exit[ended], _filled(self._x[ended])
+        step, x = self.steps.exit[ended], filled(self._x[ended])
         found[ended] += x - terms.mean[step]
         if terms.gap is not None:
             # Efron's rule takes those with the event out of the risk set one by one.
@@ -129,7 +127,7 @@ class RiskSets:
         """The information, likewise."""
 
         def squares(spells: Spells, expected: np.ndarray) -> np.ndarray:
-            return _filled(spells.x.T @ (spells.x * (self._weight[spells.row] * expected)[:, None]))
+            return filled(spells.x.T @ (spells.x * (self._weight[spells.row] * expected)[:, None]))
 
         terms = self.terms
         gross = sum(
@@ -176,7 +174,7 @@ class RiskSets:
         return self.event * self._whole.risk * values[self.steps.exit]
 
     def _moments(self, spells: Spells, values: np.ndarray, step: np.ndarray) -> np.ndarray:
-        return _filled(_summing(step, self.events, values) @ spells.x)
+        return filled(_summing(step, self.events, values) @ spells.x)
 
     def _by_step(self, values: np.ndarray) -> np.ndarray:
         return np.bincount(self.steps.exit, values, len(self.steps.time))
@@ -196,7 +194,3 @@ def _summing(places: np.ndarray, like: np.ndarray, values: np.ndarray | None = N
 
     values = np.ones(len(places)) if values is None else values
     return sparse.csc_array((values, places, np.arange(len(places) + 1)), (len(like), len(places)))
-
-
-def _filled(matrix: Any) -> np.ndarray:
-    return matrix if isinstance(matrix, np.ndarray) else matrix.toarray()

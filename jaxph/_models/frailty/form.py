@@ -226,10 +226,8 @@ class FrailtyForm(
     def profile(self, fitted: Fitted, term: int, level: float) -> tuple[float, float] | None:
         if term not in self.frailty_terms:
             return None
-        rows, (theta, best, coordinates) = (
-            fitted.rows_for("A profile").batch,
-            fitted.estimates.solved,
-        )
+        rows = fitted.rows_for("A profile").batch
+        theta, best, coordinates = fitted.estimates.solved
         problem = self.problem(rows, coordinates)
         if fitted.estimates.is_flat[0]:
             theta = np.where(problem.free, problem.start, theta)

@@ -13,7 +13,7 @@ from jaxph._coded.matrix import CodedMatrix, Matrix
 from jaxph._models.frailty.groups import Groups
 from jaxph._models.frailty.mixing import Mixing, second_order
 from jaxph._records import as_batch
-from jaxph._solvers.kernel import Kernel, Quadratic, Sweep, weighted
+from jaxph._solvers.kernel import Kernel, Quadratic, Sweep, add_at, weighted
 from jaxph._solvers.shapes import Tensor
 
 
@@ -120,7 +120,8 @@ class FrailtyKernel(Kernel[HostRows, Constants]):
         """`rows` must hold whole groups. Each row has an even share of its group's term."""
         (theta, roots), groups = self._split(params), shared.groups
         at_events, cumulative = self.host.terms(theta, rows, shared)
-        hazard = _add_at(jnp.zeros(len(groups.events)), rows, weighted(cumulative, rows.weight))
+        cumulative = weighted(cumulative, rows.weight)
+        hazard = add_at(jnp.zeros(len(groups.events)), rows.group, cumulative)
         values = self.mixing.values(roots, groups, hazard)
         unit = jnp.asarray(groups.outer)[rows.group] if self.mixing.nested else rows.group
         sizes = jnp.zeros(len(values)).at[unit].add(rows.weight)
@@ -132,7 +133,7 @@ class FrailtyKernel(Kernel[HostRows, Constants]):
 
         def add_hazards(rows: HostRows, totals: Array) -> Array:
             cumulative = self.host.terms(theta, rows, shared)[1]
-            return _add_at(totals, rows, weighted(cumulative, rows.weight))
+            return add_at(totals, rows.group, weighted(cumulative, rows.weight))
 
         found = self.mixing.expansion(roots, groups, sweep(add_hazards, jnp.zeros(len(copies))))
         slopes, curves = weighted(found.slopes, copies), weighted(found.curves, copies)
@@ -144,7 +145,7 @@ class FrailtyKernel(Kernel[HostRows, Constants]):
             logs = weighted(own.at_events, weights[0])
             parts = logs.sum(), jnp.abs(logs).sum(), own.gradient, own.hessian
             by_row = lax.optimization_barrier(weighted(own.slopes, rows.weight).T)
-            return jax.tree.map(jnp.add, totals[0], parts), _add_at(totals[1], rows, by_row)
+            return jax.tree.map(jnp.add, totals[0], parts), add_at(totals[1], rows.group, by_row)
 
         zeros = tuple(map(jnp.zeros, [(), (), size, (size, size)])), jnp.zeros((len(copies), size))
         (value, magnitude, gradient, within), sums = sweep(add_derivatives, zeros)
@@ -181,7 +182,3 @@ def _spread_of_scores(chances: Any, departures: Any, sums: Array, groups: Groups
 
     size = sums.shape[1] + departures.shape[1] - 1
     return lax.scan(add, jnp.zeros((size, size)), (chances, departures))[0]
-
-
-def _add_at(totals: Array, rows: HostRows, values: Array) -> Array:
-    return totals.at[rows.group].add(values, mode="promise_in_bounds", wrap_negative_indices=False)

@@ -4,7 +4,7 @@ import numpy as np
 import pandas as pd
 
 from jaxph._errors import DataError
-from jaxph._hazards.figures import Groups
+from jaxph._hazards.figures import Groups, evenly_among
 from jaxph._hazards.subjects import Span, Subjects
 from jaxph._inference.abilities import Figure
 from jaxph._inference.estimates import Estimates
@@ -63,22 +63,17 @@ def _typical(
 ) -> np.ndarray:
     """Rows at even steps of their `weight`, in order of state and of the chance to stay in it."""
 
-    def spread(members: np.ndarray, weight: np.ndarray, count: int) -> np.ndarray:
-        steps = (np.arange(count) + 0.5) / count * weight.sum()
-        return members[np.searchsorted(np.cumsum(weight), steps)]
-
     order = np.lexsort((rows.covariates.stratum, rows.covariates.state))
-    members = spread(order, weight[order], _MEMBERS * _POINTS)
+    members = evenly_among(order, weight[order], _MEMBERS * _POINTS)
     span, state = Span(times[0], np.median(times), *[subjects.kept()] * 2), rows.covariates.state
     found = subjects.values(shares, estimates.values[0], members, span)
     staying = found[np.arange(len(members)), state[members]]
-    return spread(members[np.lexsort((staying, state[members]))], np.ones(len(members)), _MEMBERS)
+    members = members[np.lexsort((staying, state[members]))]
+    return evenly_among(members, np.ones(len(members)), _MEMBERS)
 
 
 def _times(subjects: Subjects, start: float, end: float) -> np.ndarray:
-    if np.isinf(end) and (breaks := subjects.clock.breaks) is not None:
-        end = breaks[-2] + (np.diff(breaks)[-2] if len(breaks) > 2 else 1.0)
-    return np.linspace(start, end, _POINTS)
+    return np.linspace(start, subjects.clock.drawn_until(end), _POINTS)
 
 
 def _mean(

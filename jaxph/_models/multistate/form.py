@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 
 from jaxph import _limits
-from jaxph._columns.levels import Level, find_levels, plain_level
+from jaxph._columns.levels import find_levels, plain_level
 from jaxph._columns.notes import warn
 from jaxph._columns.table import Table
 from jaxph._errors import DataError, check_choice, listing, suggestion
@@ -26,12 +26,12 @@ from jaxph._models.multistate import figures, occupancy
 from jaxph._models.multistate.estimation import InState, StateRows, TransitionEstimator
 from jaxph._models.multistate.histories import as_spells, draw_histories, fitted_persons
 from jaxph._models.piecewise import hazards
-from jaxph._models.piecewise.form import PiecewiseForm
+from jaxph._models.piecewise.form import PiecewiseForm, check_plain_labels
 from jaxph._models.piecewise.nesting import Candidate, is_nested
 from jaxph._models.piecewise.terms import Covered
 from jaxph._observed.aalen_johansen import setting_out
 from jaxph._observed.states import States, table_destinations
-from jaxph._report.labels import level_name, own_label, time_words
+from jaxph._report.labels import level_name, own_label
 
 RESTARTED = (
     "Every spell starts at the same time. If the clock restarts with each spell, the hazards hold, "
@@ -112,10 +112,8 @@ class MultiStateForm(PiecewiseForm):
         self._check_terms_stand_still()
         if request.kind in _OF_TRANSITIONS and request.state is None:
             return super().subjects(super().covariates(table, estimates), estimates)
-        placed, moving = (
-            self.covariates(table, estimates, request.state),
-            request.kind in occupancy.KINDS,
-        )
+        placed = self.covariates(table, estimates, request.state)
+        moving = request.kind in occupancy.KINDS
         subjects = self.subjects(placed, estimates, moving)
         if moving:
             if self.restarts:
@@ -203,7 +201,7 @@ class MultiStateForm(PiecewiseForm):
 
     def figure(self, fitted: Fitted, kind: str, new: Any) -> Figure:
         estimates, sample, states = fitted.estimates, fitted.sample, self.states
-        xlabel = time_words(self.outcome.arguments["start" if self.outcome.is_table else "exit"])
+        xlabel = hazard_figures.time_axis(self.outcome)
         names = [level_name(self.column, label) for label in states.labels]
         if new is None and kind == "occupancy" and sample is not None:
             self._check_terms_stand_still()
@@ -232,8 +230,7 @@ class MultiStateForm(PiecewiseForm):
     def restored(cls, model: Any, state: dict[str, Any]) -> Self:
         structure, labels = PiecewiseForm.restored(model, state).structure, state["states"]
         states = States(labels, state["origins"], state["destinations"], structure.censored)
-        if not isinstance(labels, list) or not all(isinstance(x, Level) for x in labels):
-            raise ValueError("a label is not a plain value")
+        check_plain_labels(labels)
         check_limit(len(labels), 2 * _limits.CAUSES, "States", "Merge the rare ones.")
         if states.transitions != structure.causes:
             raise ValueError("its transitions are not those of its states")

@@ -59,9 +59,8 @@ class Chain(NamedTuple):
         unknown = ((gaps > 0) & (spent > 0)).any(axis=0).astype(float) @ self.graph.leads_to > 0
         total = spent.sum(axis=0)
         total = jnp.where(total > FOR_EVER**0.5, jnp.inf, total)
-        return jnp.where(unknown, jnp.nan, shares / shares.sum()), jnp.where(
-            unknown, jnp.nan, total
-        )
+        shares = jnp.where(unknown, jnp.nan, shares / shares.sum())
+        return shares, jnp.where(unknown, jnp.nan, total)
 
 
 def _times(left: Array, right: Array) -> Array:

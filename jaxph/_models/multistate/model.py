@@ -6,18 +6,17 @@ from typing import ClassVar
 
 import numpy as np
 
-from jaxph import _limits
 from jaxph._columns.frames import names_of
 from jaxph._columns.levels import Level, plain_level
 from jaxph._columns.table import Table
-from jaxph._errors import DataError, check_choice
+from jaxph._errors import DataError
 from jaxph._formulas.design import Design
 from jaxph._formulas.outcomes import hazard_formula
 from jaxph._inference.sample import Rows, Weighting
-from jaxph._limits import check_limit
 from jaxph._models.multistate.estimation import InState, TransitionEstimator
 from jaxph._models.multistate.form import RESTARTED, MultiStateForm
 from jaxph._models.piecewise.form import effects_of
+from jaxph._models.piecewise.model import check_sharing, note_instants
 from jaxph._models.piecewise.shifts.plan import ShiftPlan
 from jaxph._models.piecewise.terms import Covered, Strata, Structure
 from jaxph._observed.breaks import checked_breaks, choose_breaks, cut_to_breaks
@@ -72,8 +71,7 @@ class MultiState(Model):
                 "MultiState takes no time(). Give the column's levels their own baselines with "
                 "strata=, or fit one state's exits with CompetingRisks."
             )
-        check_choice("baseline", self.baseline, ("separate", "proportional", "equal"))
-        check_choice("effects", self.effects, ("separate", "shared"))
+        check_sharing(self.baseline, self.effects)
         if not isinstance(self.state, str) or not isinstance(self.person, str | None):
             raise DataError("state and person each take the name of a column.")
         if self.state in (*terms.columns, *(self.strata or ())):
@@ -110,27 +108,20 @@ class MultiState(Model):
         self, table: Table, states: States, spells: Spells, own: Timeline
     ) -> tuple[TransitionEstimator, Rows, Covered]:
         """The way to fit `spells`, the rows with their covariates, and what each group has."""
-        (outcome, terms), spans, names = (
-            hazard_formula(self.formula),
-            spells.outcome,
-            states.transitions,
-        )
+        outcome, terms = hazard_formula(self.formula)
+        spans, names = spells.outcome, states.transitions
         strata, stratum = Strata.learn(self.strata or (), table)
         plan, shifted = ShiftPlan.learn(None, table)
         design, values, seen = Design.learn_factors(terms, table)
         effects = effects_of(self, names, len(design.names))
         structure = Structure(outcome, design, strata, plan, own, effects, names, states.censored)
-        size = float(table.account.n_groups) * structure.n_hazards * (len(effects) + 4)
-        remedy = "Fit fewer groups at once, and keep the by columns out of the strata."
-        check_limit(size, _limits.DESIGN_CELLS, "Groups times hazards times terms", remedy)
+        structure.check_groups(table.account.n_groups)
         x = design.held(values, len(table))
         covariates = InState(x, stratum, shifted, None, spells.covariates)
         rows = Rows(spells.weight, spells.cluster, spans, covariates)
-        instant = (spans.end <= spans.start) & spans.events.any(axis=0)
-        table.note(instant, "Kept the events of {} whose exit equals the entry, with no exposure.")
-        late = bool((spans.start != own.edges[0]).any())
-        estimator = TransitionEstimator(structure, late, False, bool(instant.any()), states=states)
-        if estimator.instants:
+        late, instants = bool((spans.start != own.edges[0]).any()), note_instants(table, spans)
+        estimator = TransitionEstimator(structure, late, instants=instants, states=states)
+        if instants:
             problem = "There is a transition in an interval in which nobody is in its state,"
             stranded = estimator.stranded_events(as_batch(rows))[0]
             table.refuse(stranded, problem, "Use wider intervals.")

@@ -27,8 +27,8 @@ from jaxph._records import join_fits, take_fits
 from jaxph._report.atomic import write_atomically
 from jaxph._report.document import Document
 from jaxph._results.fit import Fit
-from jaxph._results.fits import GroupFits
 from jaxph._results.front import Displayed, Front, contents
+from jaxph._results.groups import GroupFits
 from jaxph._solvers.blocks import run_blocks, split_evenly
 from jaxph._solvers.newton import Newton
 

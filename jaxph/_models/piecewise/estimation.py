@@ -117,12 +117,9 @@ class Estimator:
         structure, effects, free = self.structure, self.structure.effects, scaling.free
         located, exposure = structure.locate(rows, scaling.shift, self.late), rows.outcome.exposure
         x = rows.covariates.x
-        data, mapping = (
-            CellRows(rows.weight, x, rows.outcome.events, located),
-            self._mapping(x, scaling),
-        )
+        data = CellRows(rows.weight, x, rows.outcome.events, located)
         offset = np.where(scaling.active, 0.0, -np.inf)
-        shared = Baselines(mapping, offset, structure.timeline.widths[None])
+        shared = Baselines(self._mapping(x, scaling), offset, structure.timeline.widths[None])
         shape = effects.n_baselines, len(structure.strata)
         if self.spread:
             crude = self._crude_log_hazards(rows, located)

@@ -15,6 +15,7 @@ from jaxph._columns.table import Table
 from jaxph._errors import DataError, counted, listing
 from jaxph._formulas.design import Design
 from jaxph._formulas.outcomes import hazard_formula
+from jaxph._hazards.figures import distinct
 from jaxph._hazards.form import HazardForm
 from jaxph._hazards.subjects import Subjects
 from jaxph._inference import abilities
@@ -50,6 +51,12 @@ def effects_of(model: Any, causes: Sequence[Level] | None, width: int) -> Effect
     if causes is None:
         return Effects(1, width)
     return Effects(len(causes), width, model.baseline, model.effects == "shared")
+
+
+def check_plain_labels(labels: Any) -> None:
+    """Refuse what a saved fit gives as a list of labels, if it is anything else."""
+    if not isinstance(labels, list) or not all(isinstance(x, Level) for x in labels):
+        raise ValueError("a label is not a plain value")
 
 
 class PiecewiseForm(
@@ -172,12 +179,11 @@ class PiecewiseForm(
         groups = pd.Series(shifts).groupby([rows.stratum, shifts]).indices
         strata = structure.strata.keys(np.arange(len(structure.strata)))
         keys, ranks = row_names(strata), np.argsort(in_age_order(strata).index)
-        named: dict[str, np.ndarray] = {}
+        named = []
         for stratum, shift in sorted(groups, key=lambda key: (ranks[key[0]], key[1])):
             moved = [f"shift {shift + 0.0:+g}"] if structure.plan.levels else []
-            name = ", ".join(filter(None, [keys[stratum], *moved]))
-            named[f"{name} ({len(named) + 1})" if name in named else name] = groups[stratum, shift]
-        return named
+            named.append((", ".join(filter(None, [keys[stratum], *moved])), groups[stratum, shift]))
+        return distinct(named)
 
     def figure_kinds(self, fitted: Fitted, for_new_rows: bool) -> list[str]:
         shifts = ["shifts"] * (self._has_profile(fitted) and not for_new_rows)
@@ -270,8 +276,7 @@ class PiecewiseForm(
         plan = ShiftPlan(model.shift, state["shift_levels"])
         own, censored = Timeline(np.array(checked_breaks(state["breaks"]))), state["censored"]
         for levels in (causes or [], [censored], strata.columns, *strata.levels, *plan.levels):
-            if not isinstance(levels, list) or not all(isinstance(x, Level) for x in levels):
-                raise ValueError("a label is not a plain value")
+            check_plain_labels(levels)
         effects = effects_of(model, causes, len(design.names))
         structure = Structure(outcome, design, strata, plan, own, effects, causes, censored)
         return cls(model, Estimator(structure), float(state["chained"]), state["shift_profile"])

@@ -55,9 +55,9 @@ def _lifetime(terms: Array, traits: _Traits, frame: _Frame) -> Stepped:
     """`terms` are one stratum's log hazards, then the effects and the shifts."""
     last = len(terms) - len(traits.moved_by)
     baseline = terms[: last - len(frame.effects)].reshape(-1, len(frame.edges) - 1)
-    log_risks = _log_risks(terms[frame.effects], traits.x, frame.positions)
+    by_cause = _log_risks(terms[frame.effects], traits.x, frame.positions)
     shift = traits.fixed_shift + lax.stop_gradient(terms[last:]) @ traits.moved_by
-    return Stepped(baseline + log_risks[:, None], frame.edges + shift, frame.slack, frame.edges[0])
+    return Stepped(baseline + by_cause[:, None], frame.edges + shift, frame.slack, frame.edges[0])
 
 
 @dataclass(frozen=True)
@@ -79,11 +79,8 @@ def subjects_of(structure: Structure, rows: Placed, estimates: Estimates[Covered
     """`rows` in a fit's strata, and on its baseline's time scale."""
     timeline, own, m, plan = structure.timeline, structure.own, structure.n_hazards, structure.plan
     moved_by = (rows.shifted[..., None] == np.arange(len(plan.terms))).sum(axis=0, dtype=float)
-    fixed, moving = (
-        row_shifts(plan.fixed, rows.shifted[None])[0],
-        map_arrays(np.transpose, rows.moving),
-    )
-    traits = _Traits(rows.x.T, fixed, moved_by, moving)
+    fixed = row_shifts(plan.fixed, rows.shifted[None])[0]
+    traits = _Traits(rows.x.T, fixed, moved_by, map_arrays(np.transpose, rows.moving))
     hazards = np.arange(m).reshape(structure.shape)
     subset, strata = pd.factorize(rows.stratum)
     others = np.tile(np.arange(m, structure.shift_terms.stop), (len(strata), 1))

@@ -13,7 +13,7 @@ from jax import Array, lax
 
 from jaxph._coded.cells import Codes, Cross, Layout, Tables
 from jaxph._observed.exposure import Located
-from jaxph._solvers.kernel import Eliminated, Kernel, Quadratic, Sweep, weighted
+from jaxph._solvers.kernel import Eliminated, Kernel, Quadratic, Sweep, add_at, take_at, weighted
 from jaxph._solvers.shapes import CODED_CHUNK, Tensor
 from jaxph.likelihoods.counts import poisson_kernel
 from jaxph.likelihoods.piecewise import record_loglik
@@ -133,7 +133,7 @@ class Eliminating(Kernel[CellRows, Baselines]):
         return jnp.matmul(values, rows.x.T)
 
     def _count(self, totals: Array, cell: Tensor, events: Tensor) -> Array:
-        return _add_at(totals, cell, events.T)
+        return add_at(totals, cell, events.T)
 
     def _by_baseline(self, by_cause: Array) -> Array:
         return by_cause if self.n_baselines > 1 else by_cause.sum(axis=0, keepdims=True)
@@ -159,7 +159,7 @@ class Eliminating(Kernel[CellRows, Baselines]):
             x = lax.optimization_barrier(rows.x.T)
             for cell, kinds in self._leaving(theta, rows, shared):
                 values = lax.optimization_barrier(kinds.T)[:, :, None] * x[:, None]
-                totals = _add_at(totals, cell, values)
+                totals = add_at(totals, cell, values)
             return totals
 
         return sweep(add, jnp.zeros(shape))
@@ -182,15 +182,15 @@ class Eliminating(Kernel[CellRows, Baselines]):
 
     def _cumulative(self, hazard: Array, rows: CellRows, widths: Tensor) -> Array:
         """Each row's cumulative baseline hazard (baseline, row)."""
-        partial = _take(hazard, rows.at.exit_cell) * rows.at.exit_time
+        partial = take_at(hazard, rows.at.exit_cell) * rows.at.exit_time
         if self.is_table:
             return partial
         steps = hazard.reshape(len(hazard), -1, len(widths)) * widths
         before = jnp.pad(lax.cumsum(steps, 2)[..., :-1], ((0, 0), (0, 0), (1, 0)))
         before = before.reshape(hazard.shape)
-        passed = _take(before, rows.at.exit_cell)
+        passed = take_at(before, rows.at.exit_cell)
         for cell, time in rows.at.moments[1:]:
-            passed, partial = passed - _take(before, cell), partial - _take(hazard, cell) * time
+            passed, partial = passed - take_at(before, cell), partial - take_at(hazard, cell) * time
         return passed + partial
 
 
@@ -326,12 +326,3 @@ def exposure_in_cells(rows: CellRows, widths: Tensor, n_strata: int) -> Array:
     times = jnp.where(cell == last, rows.at.exit_time, jnp.tile(widths, n_strata)[:, None])
     times -= jnp.where(cell == first, spent, 0.0)
     return jnp.where((cell >= first) & (cell <= last), times, 0.0)
-
-
-# Cells come from `locate_records`, which keeps them in range.
-def _add_at(totals: Array, cell: Tensor, values: Tensor) -> Array:
-    return totals.at[cell].add(values, mode="promise_in_bounds", wrap_negative_indices=False)
-
-
-def _take(values: Array, cell: Tensor) -> Array:
-    return values.at[:, cell].get(mode="promise_in_bounds", wrap_negative_indices=False)

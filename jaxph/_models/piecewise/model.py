@@ -143,9 +143,7 @@ class PiecewiseModel(Model):
         if structure.causes and not outcome.is_table:
             active = np.column_stack([table.total(events) > 0 for events in follow_up.events])
             support = support._replace(active=active)
-        size = float(table.account.n_groups) * structure.n_hazards * (len(structure.effects) + 4)
-        remedy = "Fit fewer groups at once, and keep the by columns out of the strata."
-        check_limit(size, _limits.DESIGN_CELLS, "Groups times hazards times terms", remedy)
+        structure.check_groups(table.account.n_groups)
         complete = Rows(weight, cluster, follow_up, placed)
         chained = chained_if_read(outcome, structure.design.terms.columns, follow_up)
         estimator = _checked_estimator(structure, table, complete)
@@ -246,8 +244,7 @@ class CompetingRisks(PiecewiseModel):
 
     def __post_init__(self) -> None:
         super().__post_init__()
-        check_choice("baseline", self.baseline, ("separate", "proportional", "equal"))
-        check_choice("effects", self.effects, ("separate", "shared"))
+        check_sharing(self.baseline, self.effects)
         if self.censored is not None:
             object.__setattr__(self, "censored", plain_level(self.censored))
             if hazard_formula(self.formula)[0].is_table:
@@ -267,6 +264,19 @@ class CompetingRisks(PiecewiseModel):
         return usual if self.censored is None else self.censored, labels
 
 
+def check_sharing(baseline: str, effects: str) -> None:
+    """The arguments that say what causes, or transitions, have in common."""
+    check_choice("baseline", baseline, ("separate", "proportional", "equal"))
+    check_choice("effects", effects, ("separate", "shared"))
+
+
+def note_instants(table: Table, spans: FollowUp) -> bool:
+    """Whether any event has no time before it. The table's notes count those that have none."""
+    instant = (spans.end <= spans.start) & spans.events.any(axis=0)
+    table.note(instant, "Kept the events of {} whose exit equals the entry, with no exposure.")
+    return bool(instant.any())
+
+
 def _passage(own: Timeline, n_rows: int, records: FollowUp | None) -> Passage:
     """The intervals that each row passes through: all of them, if it has no times."""
     if records is None:
@@ -280,11 +290,8 @@ def _passage(own: Timeline, n_rows: int, records: FollowUp | None) -> Passage:
 def _checked_estimator(structure: Structure, table: Table, rows: PiecewiseRows) -> Estimator:
     """The way to fit `rows`. Anything that the reader should know goes in the table's notes."""
     plan, outcome = structure.plan, rows.outcome
-    instant = (outcome.end <= outcome.start) & outcome.events.any(axis=0)
-    table.note(instant, "Kept the events of {} whose exit equals the entry, with no exposure.")
-    late = bool(plan.levels or structure.moving) or bool(
-        (outcome.start != structure.own.edges[0]).any()
-    )
+    instants = note_instants(table, outcome)
+    late = bool(plan.levels or structure.moving or (outcome.start != structure.own.edges[0]).any())
     spread = False
     if isinstance(plan.shift, Shift):
         spread = structure.outcome.is_table and _may_straddle(structure, plan.shift, rows)
@@ -301,9 +308,9 @@ def _checked_estimator(structure: Structure, table: Table, rows: PiecewiseRows) 
         remedy = "Use shifts that are whole intervals, or fewer strata and intervals."
         size = structure.n_hazards + len(structure.effects)
         check_limit(size, _limits.DENSE_PARAMETERS, "Parameters with such shifts", remedy)
-    if instant.any() and not plan.estimated:
+    if instants and not plan.estimated:
         _refuse_stranded(structure, table, rows)
-    return Estimator(structure, late, spread, bool(instant.any()))
+    return Estimator(structure, late, spread, instants)
 
 
 def _straddles(structure: Structure, table: Table, rows: PiecewiseRows) -> bool:

@@ -207,6 +207,12 @@ class Structure:
         size = float(self.n_cells) * self.effects.n_causes * count
         check_limit(size, _limits.BASELINE_BY_COEFFICIENTS, "Hazards times coefficients", remedy)
 
+    def check_groups(self, n_groups: int) -> None:
+        """Refuse more groups than there is room to fit at once."""
+        size = float(n_groups) * self.n_hazards * (len(self.effects) + 4)
+        remedy = "Fit fewer groups at once, and keep the by columns out of the strata."
+        check_limit(size, _limits.DESIGN_CELLS, "Groups times hazards times terms", remedy)
+
     @cached_property
     def timeline(self) -> Timeline:
         """The baseline's intervals: the breaks, grown to cover every shift."""

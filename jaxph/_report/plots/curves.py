@@ -15,13 +15,13 @@ def curves(
     xlabel: str,
     ylabel: str,
     *,
-    joined: str = "steps-post",
+    points: bool = False,
     log: bool = False,
     ax: Any = None,
 ) -> Any:
     """A line and a band for each `series` of `fitted` (`time, estimate, lower, upper`).
 
-    `observed` has `series, time, estimate`, and is drawn as steps, as a "line" or as "points".
+    `observed` has `series, time, estimate`, and is drawn as steps or as `points`.
     Points get a bar where there is a `least` and a `most`.
     """
     ax, (codes, names) = axes(ax), pd.factorize(fitted["series"])
@@ -37,7 +37,7 @@ def curves(
     if observed is not None and len(observed) and series.is_summary:
         remarks.append("What was observed is not drawn.")
     elif observed is not None and len(observed):
-        others.append((_draw_observed(series, names, observed, joined), "observed"))
+        others.append((_draw_observed(series, names, observed, points), "observed"))
         if zeros := log and (observed["estimate"] == 0).sum():
             remarks.append(f"Not on the log scale: {counted(zeros, 'observed rate')} of 0.")
     if log and (fitted["estimate"] == 0).any():
@@ -55,18 +55,16 @@ def curves(
     return ax
 
 
-def _draw_observed(series: Series, names: pd.Index, observed: pd.DataFrame, joined: str) -> Any:
+def _draw_observed(series: Series, names: pd.Index, observed: pd.DataFrame, points: bool) -> Any:
     """Draw it with each fitted series of the same name, and return a mark for the legend."""
-    look: dict[str, Any] = {"linewidth": 0.8, "drawstyle": "default"}
-    if joined == "points":
+    look: dict[str, Any] = {"linewidth": 0.8, "drawstyle": "steps-post"}
+    if points:
         look = {"linestyle": "", "marker": "o", "markersize": 3.5, "fillstyle": "none"}
-    elif joined != "line":
-        look["drawstyle"] = joined
     places = dict(zip(names, series.places, strict=True))
     for name, part in observed.groupby("series", sort=False):
         panel, own = places.get(name, (series.ax, {"color": "0.25"}))
         colour = own["color"] if len(names) > 1 and not series.has_panels else "0.25"
         panel.plot(part["time"], part["estimate"], color=colour, **look)
-        if joined == "points" and "least" in part:
+        if points and "least" in part:
             panel.vlines(part["time"], part["least"], part["most"], color=colour, lw=0.6, alpha=0.6)
     return series.ax.plot([], [], color="0.25", **look)[0]

@@ -30,7 +30,7 @@ def mortality(series: Sequence[pd.DataFrame], xlabel: str, title: str, ax: Any =
         labels.append("range over periods")
     ax.set_ylim(bottom=floor)
     ax.set(xlabel=plain(xlabel), ylabel="death rate", title=title)
-    legend(ax, handles, labels, outside=True)
+    legend(ax, handles, labels)
     return ax
 
 
@@ -84,7 +84,7 @@ def misfit(series: Sequence[pd.DataFrame], xlabel: str, title: str, ax: Any = No
     ax.set(xlabel=plain(xlabel), ylabel="observed over fitted death rate")
     heading = f"How {len(series):,} series depart from their best laws"
     ax.set_title(f"{heading}\n{title}".strip(), fontsize="medium")
-    legend(ax, handles, ["median", "half of the series", "90% of the series"], outside=True)
+    legend(ax, handles, ["median", "half of the series", "90% of the series"])
     return ax
 
 
@@ -182,5 +182,5 @@ def null_distribution(
     lines = histogram(ax, shown, statistic, [bound] if np.isfinite(bound) else [])
     hidden = len(found) - len(shown)
     ax.set(xlabel="Q", ylabel="replicates" + f" ({hidden:,} lie further right)" * bool(hidden))
-    legend(ax, lines, ["statistic", f"{level * 100:g}% bound"][: len(lines)], outside=True)
+    legend(ax, lines, ["statistic", f"{level * 100:g}% bound"][: len(lines)])
     return ax

@@ -27,7 +27,7 @@ def stacked(
         labels.append("observed")
     ax.set(xlabel=plain(xlabel), ylabel="share in each state", ylim=(0, 1))
     ax.set_xlim(fitted.index[0], fitted.index[-1])
-    legend(ax, handles if named else [], labels, outside=True)
+    legend(ax, handles if named else [], labels)
     return ax
 
 

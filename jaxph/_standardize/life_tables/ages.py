@@ -7,7 +7,7 @@ import pandas as pd
 
 from jaxph._columns.table import Table
 from jaxph._formulas.outcomes import TIME_TOLERANCE
-from jaxph._records import take_rows
+from jaxph._records import runs, take_rows
 
 # From this age so little life is left that age groups may be merged, or follow one law.
 OLD = 80
@@ -103,16 +103,10 @@ def with_open_ends(rows: AgeGroups, count: int) -> tuple[AgeGroups, np.ndarray, 
     opening, lasts = opening[able], lasts[able]
     merged[own[able]], opened[own[able]] = opening < lasts, opening == lasts
     end, deaths, exposure = rows.end.copy(), rows.deaths.copy(), rows.exposure.copy()
-    owner, older = spans(lasts - opening)
+    owner, older = runs(lasts - opening)
     older += opening[owner] + 1
     for values in (deaths, exposure):
         values[opening] += np.bincount(owner, values[older], len(opening))
     end[opening], kept = np.inf, np.ones(len(end), dtype=bool)
     kept[older] = False
     return rows._replace(end=end, deaths=deaths, exposure=exposure).where(kept), merged, opened
-
-
-def spans(lengths: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """For runs of these lengths laid end to end, each item's run and its place in that."""
-    run = np.repeat(np.arange(len(lengths)), lengths)
-    return run, np.arange(len(run)) - (np.cumsum(lengths) - lengths)[run]

@@ -9,8 +9,8 @@ from typing import NamedTuple
 import numpy as np
 
 from jaxph._errors import DataError
-from jaxph._records import map_arrays, take_rows
-from jaxph._standardize.life_tables.ages import OLD, AgeGroups, spans
+from jaxph._records import map_arrays, runs, take_rows
+from jaxph._standardize.life_tables.ages import OLD, AgeGroups
 
 # The law takes over at the first old age with so few deaths, and at the latest at the second.
 _FEW_DEATHS, _LATEST = 100, 95
@@ -59,7 +59,7 @@ def closed_by_kannisto(rows: AgeGroups, count: int) -> tuple[AgeGroups, np.ndarr
     rows = rows.where(~closed[rows.population] | (rows.start < takeover[rows.population]))
 
     n_years = np.ceil(np.maximum(_OPEN_AGE - takeover, 0)).astype(int)
-    population, year = spans((n_years + 1) * closed)
+    population, year = runs((n_years + 1) * closed)
     first = takeover[population]
     start = np.minimum(first + year, np.maximum(first, _OPEN_AGE))
     end = np.where(year < n_years[population], np.minimum(start + 1, _OPEN_AGE), np.inf)

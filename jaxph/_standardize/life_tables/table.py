@@ -14,7 +14,7 @@ from jaxph._formulas.outcomes import Outcome, parse_outcome
 from jaxph._formulas.terms import parse_terms, split_formula
 from jaxph._inference.sample import Rows, Weighting
 from jaxph._inference.scales import critical_value
-from jaxph._observed.summaries import Observed
+from jaxph._observed.reading import Observed
 from jaxph._standardize.life_tables.ages import OLD, AgeGroups, in_order, with_open_ends
 from jaxph._standardize.life_tables.columns import life_columns
 from jaxph._standardize.life_tables.kannisto import closed_by_kannisto
