@@ -40,8 +40,7 @@ class Records:
         from jaxph._formulas.outcomes import hazard_formula
 
         outcome, terms = hazard_formula(formula)
-        parts = [*outcome.arguments.values(), *outcome.events, *terms.factors]
-        names = [*(name for part in parts for name in part.columns), *names]
+        names = [*outcome.columns, *terms.columns, *names]
         for text in (moment for moment in moments if isinstance(moment, str)):
             try:
                 names += Expression.parse(text).columns

@@ -7,7 +7,7 @@ import jaxph
 from jaxph._cli import arguments, terminal
 from jaxph._cli.arguments import Data, Formula, Text, Texts, argument, items, model_option, option
 from jaxph._cli.command import use_cache
-from jaxph._cli.fit_options import Fitting, Proportionality
+from jaxph._cli.fit_options import Fitting, Proportionality, Strata
 from jaxph._cli.fit_predictions import RESULTS
 from jaxph._cli.result import Result
 from jaxph._cli.source import Source
@@ -20,7 +20,6 @@ TABLES = ("estimates", "statistics", "bootstrap", "baseline", "proportionality",
 FIGURES = ("survival", "hazard", "incidence", "schoenfeld", "forest", "bootstrap", *RESULTS)
 
 Saved = Annotated[str, argument("FIT", "A file written by --save.")]
-Strata = Annotated[Texts, model_option("COLUMNS", "Give each stratum its own baseline.")]
 Kind = Annotated[
     Text, option("KIND", "survival (the default), incidence, hazard, restricted_mean and more.")
 ]

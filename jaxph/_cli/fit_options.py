@@ -27,6 +27,10 @@ _SHIFT_HELP = (
 )
 _FIXED_SHIFT = re.compile(r"(?:`(.+?)`|([^:]+)):(.+)=([^=]+)")
 
+Breaks = Annotated[
+    Text, model_option("TIMES", "As in 0,12,60,inf, or how many intervals to choose.")
+]
+Strata = Annotated[Texts, model_option("COLUMNS", "Give each stratum its own baseline.")]
 Proportionality = Annotated[
     Text, model_option("TRANSFORM", "Test proportional hazards, against km, rank, identity or log.")
 ]
@@ -214,10 +218,8 @@ class QTest:
 class Intervals:
     """The baseline hazard's options."""
 
-    breaks: Annotated[
-        Text, model_option("TIMES", "As in 0,12,60,inf, or how many intervals to choose.")
-    ] = None
-    strata: Annotated[Texts, model_option("COLUMNS", "Give each stratum its own baseline.")] = None
+    breaks: Breaks = None
+    strata: Strata = None
     shift: Annotated[Texts, model_option("SHIFT", _SHIFT_HELP)] = None
     step: Annotated[
         Text, model_option("SIZE", "Estimate shifts in these steps, or 'none' for any.")

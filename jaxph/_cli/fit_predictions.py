@@ -30,7 +30,7 @@ class Predicting:
         Text, _option("COLUMN", "Also give the percent change in the rate for a unit of this.")
     ] = None
     life_expectancy: Annotated[
-        Text, _option("AGES", "Also give a law's mean remaining life at these ages.")
+        Text, _option("AGES", "Also give the mean remaining life at these ages.")
     ] = None
     new: Annotated[
         Texts, _option("COLUMN=VALUES", "The rows for these, as in age=60,70. Repeat for more.")

@@ -28,15 +28,11 @@ def model_columns(model: Any) -> list[str]:
     """The columns that a model's formula and arguments name."""
     left = split_formula(model.formula)[0]
     sizes = [getattr(model, name) for name in ("exposure", "trials", "sd") if hasattr(model, name)]
-    if sizes:
-        parts = [Expression.parse(left)]
-    else:
-        outcome = parse_outcome(left)
-        parts = [*outcome.arguments.values(), *outcome.events]
+    outcome = Expression.parse(left).columns if sizes else parse_outcome(left).columns
     groups = getattr(getattr(model, "frailty", None), "groups", ())
     named = (getattr(model, name, None) for name in ("period", "state", "person"))
     others = filter(None, [*sizes, *named, *groups])
-    return [*(name for part in parts for name in part.columns), *covariates(model), *others]
+    return [*outcome, *covariates(model), *others]
 
 
 def covariates(model: Any) -> list[str]:

@@ -58,10 +58,7 @@ def life_table(
     if formula is None:
         formula, sex = _HMD_FORMULA, sex or "sex"
     outcome, terms = hazard_formula(formula)
-    counts = [
-        name for part in (*outcome.arguments.values(), *outcome.events) for name in part.columns
-    ]
-    frame = source.read(data, [*counts, *terms.columns, sex])
+    frame = source.read(data, [*outcome.columns, *terms.columns, sex])
     tables = jaxph.life_table(formula, frame, sex=sex, close=close, level=level)
     keys = list(tables.columns[: tables.columns.get_loc("start")])
     if time is not None and time not in keys:

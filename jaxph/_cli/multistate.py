@@ -4,13 +4,14 @@ from functools import partial
 from typing import Annotated, Any
 
 import jaxph
-from jaxph._cli.arguments import Data, Formula, Text, Texts, model_option
-from jaxph._cli.fit_options import Fitting, Intervals
+from jaxph._cli.arguments import Data, Formula, Text, model_option
+from jaxph._cli.fit_options import Breaks, Fitting, Intervals, Strata
+from jaxph._cli.fit_predictions import RESULTS as PREDICTED
 from jaxph._cli.result import Result
 
 RESULTS = {
-    "tables": ("estimates", "statistics", "bootstrap", "baseline"),
-    "figures": ("occupancy", "hazard", "forest", "bootstrap"),
+    "tables": ("estimates", "statistics", "bootstrap", "baseline", *PREDICTED),
+    "figures": ("occupancy", "hazard", "forest", "bootstrap", *PREDICTED),
 }
 
 
@@ -19,10 +20,8 @@ def multistate(
     formula: Formula,
     *,
     state: Annotated[str, model_option("COLUMN", "The state that each row is spent in.")],
-    breaks: Annotated[
-        Text, model_option("TIMES", "As in 0,12,60,inf, or how many intervals to choose.")
-    ] = None,
-    strata: Annotated[Texts, model_option("COLUMNS", "Give each stratum its own baseline.")] = None,
+    breaks: Breaks = None,
+    strata: Strata = None,
     baseline: Annotated[
         str, model_option("NAME", "The transitions' baselines: separate, proportional or equal.")
     ] = "separate",

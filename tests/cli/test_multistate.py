@@ -2,6 +2,7 @@
 
 from pathlib import Path
 
+import pandas as pd
 from multistate_cases import FORMULA, NEW, model, recovery
 from numpy.testing import assert_allclose
 
@@ -23,6 +24,15 @@ def test_a_fit_and_its_predictions_are_the_librarys(jaxph):
         assert_allclose(found[["estimate", "upper"]], expected[["estimate", "upper"]])
     assert "from ill at 1" in jaxph.text(f"{ask} --state ill --start 1")
     assert "give --state." in jaxph.error(ask)
+
+
+def test_the_predictions_of_a_fit_can_be_chosen_as_its_table_and_figure(jaxph):
+    recovery().to_csv("spells.csv", index=False)
+    ask = f"{FIT} --predict hazard --new x=0.5 --new sex=m --times 1,3"
+    jaxph.text(f"{ask} --table predictions --output p.csv --plot-kind predictions --plot p.png")
+    expected = model().fit(recovery()).predict(NEW, "hazard", times=[1, 3])
+    assert_allclose(pd.read_csv("p.csv")["estimate"], expected["estimate"])
+    assert Path("p.png").stat().st_size > 5000
 
 
 def test_spells_that_overlap_are_named(jaxph):
