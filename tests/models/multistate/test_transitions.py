@@ -175,7 +175,7 @@ def test_the_kernel_of_large_data_gives_the_same(fit, spells, monkeypatch):
     care = care.assign(exit=care.exit + care.id % 5 / 3 + 0.1)
     rows = pd.concat([spells, care, care[:3].assign(state="zero", to="censored")])
     plain = model(strata="sex", baseline="proportional").fit(rows)
-    monkeypatch.setattr(estimation, "_ROWS_WORTH_TUNING", 0)
+    monkeypatch.setattr(estimation, "_MANY_ROWS", 0)
     pd.testing.assert_frame_equal(plain.model.fit(rows).summary(), plain.summary(), rtol=1e-8)
 
 
