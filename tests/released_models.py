@@ -212,7 +212,10 @@ REGRESSIONS = {
         "mspike",
     ),
     "logistic_separated": Case(
-        jp.Logistic("death ~ spared + hgb + male"), patients, "hgb", where="spared or index < 9"
+        jp.Logistic("death ~ spared + hgb + male"),
+        patients,
+        "hgb",
+        where="spared == 1 or index < 9",
     ),
     "logistic_aliased": Case(
         jp.Logistic("death ~ sex + male + hgb"), patients, "hgb", contradicts=True
@@ -256,7 +259,7 @@ PIECEWISE = {
         options={"survey_weights": "sampling"},
     ),
     "piecewise_aliased_by_strata": records("male + hgb", model={"strata": "sex"}, contradicts=True),
-    "piecewise_separated": records("spared + hgb", where="spared or index < 9"),
+    "piecewise_separated": records("spared + hgb", where="spared == 1 or index < 9"),
     "piecewise_empty_and_unexposed": records(
         "age + hgb", data=gaps, model={"strata": "sex"}, options={"robust": True}
     ),

@@ -55,7 +55,7 @@ def test_survey_weights_agree_with_r_s_influence(weighted):
 def test_time_lost_to_each_cause_agrees_with_r(mgus):
     found = jp.empirical("Surv(months, outcome)", mgus, restricted_mean=120)
     assert found["kind"].tolist() == ["restricted_mean", "time_lost", "time_lost"]
-    assert found["cause"].tolist() == [None, "death", "progression"]
+    assert found["cause"].fillna("").tolist() == ["", "death", "progression"]
     assert_allclose(found["estimate"], [78.54385017436, 37.3670114213, 4.08913840434])
     assert_allclose(found["std_error"], [1.19252652452, 1.187152478225, 0.484811167077])
 

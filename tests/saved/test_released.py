@@ -105,6 +105,10 @@ def excused(case, label, column, old, new):
     if (label, column) == ("relative_risks", "std_error"):
         # A ratio that the model fixes has no error. The release's was rounding, near 1e-17.
         allowed |= np.less(before[column], 1e-15) & (values < 1e-15)
+    if case.endswith("_separated") and label == "bootstrap predict" and column != "estimate":
+        # For the level without events, the release's spread was only where its solver stopped.
+        no_spread = np.isin(before["estimate"], (0, 1)) & np.less(before["std_error"], 1e-14)
+        allowed |= no_spread & (missing | np.isclose(values, before[column], 0, 1e-14))
     return allowed
 
 
