@@ -1,5 +1,6 @@
 """Data that many tests share, and `jaxph`: the command line, run here in an empty folder."""
 
+import gc
 import json
 import os
 import shlex
@@ -15,6 +16,10 @@ import jaxph as jp
 from jaxph._cli.app import run
 from jaxph._solvers.compiling import QUICK
 
+# JAX keeps millions of objects, which the collector would otherwise search again and again.
+gc.set_threshold(100_000, 20, 100)
+# The workers inherit this, and each has a core to itself.
+os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
 # Compiling takes most of the tests' time. CI runs its short set as users' programs are compiled.
 if not os.environ.get("JAXPH_COMPILE_FULLY"):
     flags = ["--xla_backend_optimization_level=0", "--xla_llvm_disable_expensive_passes=true"]
