@@ -132,6 +132,8 @@ def contrast(
       jaxph contrast fit.json --new age=60,70 --new sex=male \\
         --reference sex=female --times 60 --scale difference
     """
+    from jaxph._results.carrying import carrying
+
     use_cache()
     loaded, source = jaxph.load(fit), Source()
     rows = _typed("--new", new, loaded.model, source)
@@ -146,8 +148,7 @@ def contrast(
     with terminal.status("Comparing"):
         against = rows.assign(**other.iloc[0].to_dict())
         table = loaded.contrast(rows, against, kind, scale=scale, level=level, **asked)
-    own = rows.rename(columns={name: f"{name}_new" for name in table}).loc[table.pop("row")]
-    return _curves(loaded, own.set_axis(table.index).join(table), kind, "", scale, level)
+    return _curves(loaded, carrying(table, rows, True).drop(columns="row"), kind, "", scale, level)
 
 
 def _typed(flag: str, pairs: Texts, model: Any, source: Source) -> "pd.DataFrame":

@@ -126,7 +126,7 @@ class Output:
         else:
             content = render_tables(tables, document.notes, self._format)
             if self._format == "csv" and not terminal.is_plain_file(self.output):
-                content = terminal.spelled_out(content)
+                content = terminal.without_controls(content)
         if self.output is None:
             terminal.write(content)
         else:

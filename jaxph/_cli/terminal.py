@@ -2,16 +2,12 @@
 
 import contextlib
 import os
-import re
 import stat
 import sys
 from collections.abc import Iterator
 
 from jaxph._errors import DataError
-from jaxph._report.document import printable
-
-# Control characters but the tab and the line end, and those that reverse the direction of text.
-_STEERING = re.compile(r"[\0-\x08\x0b-\x1f\x7f-\x9f\u202a-\u202e\u2066-\u2069]")
+from jaxph._report.document import printable, spelled_out
 
 
 class PipeClosed(Exception):
@@ -46,12 +42,11 @@ def is_plain_file(path: str | None) -> bool:
         return path is not None  # A file that is yet to be made.
 
 
-def spelled_out(content: bytes) -> bytes:
+def without_controls(content: bytes) -> bytes:
     """UTF-8 text in which no label can steer a terminal."""
-    text, count = _STEERING.subn(lambda found: printable(found[0]), content.decode())
-    if count:
+    if (safe := spelled_out(content.decode()).encode()) != content:
         tell("Note", "Control characters in labels are spelled out. A file or JSON keeps them.")
-    return text.encode()
+    return safe
 
 
 def tell(heading: str, message: str) -> None:

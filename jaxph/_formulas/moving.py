@@ -7,6 +7,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from jaxph._coded.matrix import Matrix
 from jaxph._columns.table import Table
 from jaxph._errors import DataError
 from jaxph._formulas.design import Design
@@ -91,6 +92,19 @@ class MovingDesign:
     def at(self, moving: Moving, times: np.ndarray) -> np.ndarray:
         """The moving columns, at a time for each row."""
         return moving.scale * self.movement.values(np, moving.inputs, times)
+
+
+def design_rows(
+    design: Design,
+    moving: MovingDesign | None,
+    table: Table,
+    values: list[Any],
+    passage: Passage | None = None,
+) -> tuple[Matrix, Moving | None]:
+    """The matrix of the factors' `values` and, if the design is `moving`, what moves it."""
+    if moving is None:
+        return design.held(values, len(table)), None
+    return moving.rows(table, values, passage)
 
 
 def learn_in_time(

@@ -12,6 +12,7 @@ from jaxph._formulas.in_time import Movement
 from jaxph._formulas.moving import Moving, MovingDesign
 from jaxph._inference.orthonormal import Whitening
 from jaxph._inference.whiten import null_vectors, whitening
+from jaxph._records import runs
 from jaxph._solvers.shapes import Tensor
 
 _PAIRS_AT_ONCE = 2**19
@@ -118,6 +119,5 @@ def pairs(first: np.ndarray, last: np.ndarray) -> Iterator[tuple[np.ndarray, np.
     counts = np.maximum(last - first + 1, 0)
     cuts = np.flatnonzero(np.diff(np.cumsum(counts) // _PAIRS_AT_ONCE)) + 1
     for rows in np.split(np.arange(len(counts)), cuts):
-        own = counts[rows]
-        steps = np.arange(own.sum()) - np.repeat(np.cumsum(own) - own - first[rows], own)
-        yield np.repeat(rows, own), steps
+        run, passed = runs(counts[rows])
+        yield rows[run], first[rows][run] + passed

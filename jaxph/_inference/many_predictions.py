@@ -11,13 +11,11 @@ import numpy as np
 from jax import Array
 
 from jaxph._inference.estimates import Estimates
-from jaxph._inference.predictions import Quantity
+from jaxph._inference.predictions import LARGE_BATCH, SMALL_BATCH, Quantity
 from jaxph._inference.propagation import Evaluated, propagated
-from jaxph._records import map_arrays, rows_first
+from jaxph._records import map_arrays, rows_first, runs
 from jaxph._solvers.compiling import Tuned
 from jaxph._solvers.settings import own_settings
-
-_SMALL_BATCH, _LARGE_BATCH = 64, 2048
 
 
 class Task(NamedTuple):
@@ -48,11 +46,10 @@ def evaluate_many(tasks: Sequence[Task], estimates: Estimates[Any]) -> list[Eval
             piece = _Piece(task, subset, points, results[-1])
             alike[program, len(subset), len(points)].append(piece)
     for pieces in alike.values():
-        counts, width = [len(piece.task.fits) for piece in pieces], len(pieces[0].points)
-        owners = np.repeat(np.arange(len(pieces)), counts)
-        members = np.concatenate([np.arange(count) for count in counts])
-        is_small = width <= _SMALL_BATCH and len(owners) * width <= 16 * _SMALL_BATCH
-        size = _SMALL_BATCH if is_small else max(_LARGE_BATCH, width)
+        owners, members = runs(np.array([len(piece.task.fits) for piece in pieces]))
+        width = len(pieces[0].points)
+        is_small = width <= SMALL_BATCH and len(owners) * width <= 16 * SMALL_BATCH
+        size = SMALL_BATCH if is_small else max(LARGE_BATCH, width)
         for first in range(0, len(owners), size // width):
             block = slice(first, first + size // width)
             used, starts = np.unique(owners[block], return_index=True)

@@ -25,7 +25,7 @@ from jaxph._solvers.settings import own_settings
 Point = TypeVar("Point")
 Shared = TypeVar("Shared")
 
-_SMALL_BATCH, _LARGE_BATCH = 64, 2048
+SMALL_BATCH, LARGE_BATCH = 64, 2048
 _NUMBERS_AT_ONCE = 2**22
 NO_SPREAD = "rows that are fitted exactly, or lie in one cluster, show a sandwich no spread"
 
@@ -73,7 +73,7 @@ class Quantity(Generic[Point, Shared]):
             terms, subset = self.subsets
             members = pd.Series(subset).groupby(subset).indices
         for key, positions in members.items():
-            size = _SMALL_BATCH if len(positions) <= 16 * _SMALL_BATCH else _LARGE_BATCH
+            size = SMALL_BATCH if len(positions) <= 16 * SMALL_BATCH else LARGE_BATCH
             most = max(_NUMBERS_AT_ONCE // max(terms.shape[1], self.work, 1), 1)
             size = min(size, 1 << (most.bit_length() - 1))
             for first in range(0, len(positions), size):
@@ -194,9 +194,9 @@ def values_at(quantity: Quantity[Any, Any], terms: np.ndarray) -> np.ndarray:
     """The first output (replicate, point) at each row of `terms`."""
     values = np.empty((len(terms), len(quantity.labels)))
     for subset, part, points in quantity.batches(terms.shape[1]):
-        for first in range(0, len(terms), _SMALL_BATCH):
-            chosen = np.arange(first, min(first + _SMALL_BATCH, len(terms)))
-            batch = terms[np.resize(chosen, _SMALL_BATCH)][:, subset]
+        for first in range(0, len(terms), SMALL_BATCH):
+            chosen = np.arange(first, min(first + SMALL_BATCH, len(terms)))
+            batch = terms[np.resize(chosen, SMALL_BATCH)][:, subset]
             with own_settings():
                 found = _values(quantity.function, batch, points, quantity.shared)
             values[np.ix_(chosen, part)] = np.asarray(found)[: len(chosen), : len(part), 0]

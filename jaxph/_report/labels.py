@@ -12,7 +12,7 @@ import numpy as np
 import pandas as pd
 
 from jaxph._errors import DataError
-from jaxph._formulas.expressions import Expression
+from jaxph._formulas.expressions import Expression, called
 
 Labels = Mapping[Any, str] | None
 
@@ -90,8 +90,8 @@ def time_words(expression: Expression) -> str:
         if isinstance(node.op, ast.Add | ast.Sub):
             return _words(node)
         node = node.left  # In another unit.
-    if isinstance(node, ast.Call) and (called := ast.unparse(node.func)) in _UNITS and node.args:
-        node, unit = node.args[0], called if node is expression.node else unit
+    if isinstance(node, ast.Call) and called(node) in _UNITS and node.args:
+        node, unit = node.args[0], called(node) if node is expression.node else unit
     if isinstance(node, ast.BinOp) and isinstance(node.op, ast.Sub):
         return f"{unit} since {_words(node.right)}"
     return "time" if unit == "time" else f"time in {unit}"
@@ -103,11 +103,11 @@ def _words(node: ast.expr, inner: bool = False) -> str:
             return named(name)
         case ast.Constant(value):
             return str(value)
-        case ast.Call(function, [first, *_]) if (called := _called(function)) in _CALLS:
-            return _CALLS[called].format(_words(first, inner or _CALLS[called] != "{}"))
-        case ast.Call(function, arguments):
+        case ast.Call(_, [first, *_]) if pattern := _CALLS.get(called(node)):
+            return pattern.format(_words(first, inner or pattern != "{}"))
+        case ast.Call(_, arguments):
             listed = ", ".join(_words(argument) for argument in arguments)
-            return f"{_called(function)}({listed})" if listed else named(_called(function))
+            return f"{called(node)}({listed})" if listed else named(called(node))
         case ast.BinOp(left, sign, right) if type(sign) in _SIGNS:
             text = f"{_words(left, True)} {_SIGNS[type(sign)]} {_words(right, True)}"
         case ast.Compare(left, [test], [right]) if type(test) in _TESTS:
@@ -115,7 +115,3 @@ def _words(node: ast.expr, inner: bool = False) -> str:
         case _:
             text = ast.unparse(node)
     return f"({text})" if inner and " " in text else text
-
-
-def _called(function: ast.expr) -> str:
-    return ast.unparse(function).removeprefix("np.")

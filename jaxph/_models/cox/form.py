@@ -12,7 +12,7 @@ from jaxph._columns.notes import warn
 from jaxph._columns.table import Table
 from jaxph._errors import DataError, check_choice, listing
 from jaxph._formulas.design import Design
-from jaxph._formulas.moving import MovingDesign
+from jaxph._formulas.moving import MovingDesign, design_rows
 from jaxph._formulas.outcomes import hazard_formula
 from jaxph._hazards.curves import quantiles
 from jaxph._hazards.figures import distinct
@@ -136,9 +136,7 @@ class CoxForm(
             warn(_BASELINE_IS_MODEL_BASED)
         values = self.design.read(table, estimates.support.levels[0])
         stratum = self.strata.match(table, np.isfinite(estimates.support.baseline.last))
-        if self.estimator.moving is None:
-            return Traits(self.design.held(values, len(table)), stratum)
-        x, moving = self.estimator.moving.rows(table, values)
+        x, moving = design_rows(self.design, self.estimator.moving, table, values)
         return Traits(x, stratum, moving=moving)
 
     def subjects(self, covariates: Traits, estimates: Estimates) -> Subjects:

@@ -12,7 +12,7 @@ from jaxph._columns.notes import warn
 from jaxph._columns.table import Table
 from jaxph._errors import DataError, check_choice
 from jaxph._formulas.design import Design
-from jaxph._formulas.moving import MovingDesign, Passage, learn_in_time
+from jaxph._formulas.moving import MovingDesign, Passage, design_rows, learn_in_time
 from jaxph._formulas.outcomes import TIME_TOLERANCE, FollowUp, hazard_formula
 from jaxph._hazards.proportionality import score_test
 from jaxph._hazards.spells import chained_if_read
@@ -75,11 +75,8 @@ class Cox(Model):
             design, values, seen = Design.learn_factors(terms, table)
         else:
             design, values, seen = learn_in_time(terms, table, passage)
-        if (moving := MovingDesign.of(design)) is None:
-            traits = Traits(design.held(values, len(table)), stratum)
-        else:
-            x, in_time = moving.rows(table, values, passage)
-            traits = Traits(x, stratum, moving=in_time)
+        x, moving = design_rows(design, MovingDesign.of(design), table, values, passage)
+        traits = Traits(x, stratum, moving=moving)
         # A whole frequency is so many tied events. Under other weights a row is one, as in R.
         if weighting.is_survey or (weighting.weights and (weight != np.round(weight)).any()):
             traits = traits._replace(counts=1 / weight)

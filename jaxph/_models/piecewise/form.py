@@ -14,6 +14,7 @@ from jaxph._columns.notes import warn
 from jaxph._columns.table import Table
 from jaxph._errors import DataError, counted, listing
 from jaxph._formulas.design import Design
+from jaxph._formulas.moving import design_rows
 from jaxph._formulas.outcomes import hazard_formula
 from jaxph._hazards.figures import distinct
 from jaxph._hazards.form import HazardForm
@@ -146,11 +147,8 @@ class PiecewiseForm(
                 "0. That is right only for rows like those fitted. To have it checked, fit again."
             )
         cells = roles.present[0, : structure.n_hazards].reshape(structure.shape)
-        values, moving = self.design.read(table, estimates.support.levels[0]), None
-        if structure.moving is None:
-            x = self.design.held(values, len(table))
-        else:
-            x, moving = structure.moving.rows(table, values)
+        values = self.design.read(table, estimates.support.levels[0])
+        x, moving = design_rows(self.design, structure.moving, table, values)
         return Placed(
             x,
             structure.strata.match(table, np.any(cells, axis=(0, 2))),

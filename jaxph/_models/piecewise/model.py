@@ -14,7 +14,7 @@ from jaxph._columns.notes import warn
 from jaxph._columns.table import Need, Table
 from jaxph._errors import DataError, check_choice, listing
 from jaxph._formulas.design import Design
-from jaxph._formulas.moving import Passage, learn_in_time
+from jaxph._formulas.moving import Passage, design_rows, learn_in_time
 from jaxph._formulas.outcomes import FollowUp, Outcome, hazard_formula
 from jaxph._hazards.spells import chained_if_read
 from jaxph._inference.fitted import Fitted
@@ -155,8 +155,8 @@ class PiecewiseModel(Model):
         (outcome, terms), (censored, causes) = hazard_formula(self.formula), labels
         strata, stratum = Strata.learn(self.strata or (), table)
         plan, shifted = ShiftPlan.learn(self.shift, table)
-        if terms.reads_time:
-            passage = _passage(own, len(table), records)
+        passage = _passage(own, len(table), records) if terms.reads_time else None
+        if passage is not None:
             # Causes that share a baseline may still differ in a term of time() alone.
             keeps_time = causes is not None and effects_of(self, causes, 2).differ_in_time
             design, values, seen = learn_in_time(terms, table, passage, keeps_time)
@@ -166,9 +166,7 @@ class PiecewiseModel(Model):
         active = np.ones((1, effects.n_causes), dtype=bool)
         support = Covered(seen, plan.seen(shifted, table), active)
         structure = Structure(outcome, design, strata, plan, own, effects, causes, censored)
-        if structure.moving is None:
-            return structure, Placed(design.held(values, len(table)), stratum, shifted), support
-        x, moving = structure.moving.rows(table, values, passage)
+        x, moving = design_rows(design, structure.moving, table, values, passage)
         return structure, Placed(x, stratum, shifted, moving), support
 
 
