@@ -118,6 +118,13 @@ STATEFUL: dict[str, Callable[..., Any]] = {
     "scale": lambda values, _state: Formulaic("scale")(values, _state=_state),
 }
 
+TIME_UNITS = {
+    "days": partial(_in_unit, 1.0, 0.0),
+    "weeks": partial(_in_unit, 7.0, 0.0),
+    "months": partial(_in_unit, 365.25 / 12, 0.0),
+    "years": partial(_in_unit, 365.25, 1970.0),
+}
+
 FUNCTIONS: dict[str, Callable[..., Any]] = {
     **ELEMENTWISE,
     **{f"np.{name}": function for name, function in ELEMENTWISE.items()},
@@ -134,10 +141,7 @@ FUNCTIONS: dict[str, Callable[..., Any]] = {
     "contr.diff": Formulaic("contrasts.DiffContrasts"),
     "contr.poly": Formulaic("contrasts.PolyContrasts"),
     "date": lambda text: np.datetime64(str(text)),
-    "days": partial(_in_unit, 1.0, 0.0),
-    "weeks": partial(_in_unit, 7.0, 0.0),
-    "months": partial(_in_unit, 365.25 / 12, 0.0),
-    "years": partial(_in_unit, 365.25, 1970.0),
+    **TIME_UNITS,
 }
 
 CONSTANTS: dict[str, Any] = {

@@ -10,7 +10,17 @@ from jaxph._errors import DataError, check_level
 from jaxph._inference.sample import Weighting
 from jaxph._limits import check_limit
 from jaxph._observed.product_limit import Columns, Group
-from jaxph._observed.summaries import read_cohort
+from jaxph._observed.summaries import Cohort, read_cohort
+from jaxph._report.labels import (
+    Labels,
+    expression_words,
+    labelled,
+    level_name,
+    own_label,
+    row_names,
+    time_words,
+)
+from jaxph._report.order import in_age_order
 from jaxph._report.plots.steps import MOST_CURVES, MOST_TICKS, Steps, round_times, step_curves
 
 
@@ -25,6 +35,7 @@ def plot_empirical(
     censored: Any = None,
     level: float = 0.95,
     ax: Any = None,
+    labels: Labels = None,
 ) -> Any:
     """Draw Kaplan-Meier curves, or each cause's incidence, above the numbers at risk.
 
@@ -34,6 +45,7 @@ def plot_empirical(
         times: Where the axis has its ticks and numbers at risk. It ends at the last.
         start, weights, survey_weights, censored, level: As in `empirical`.
         ax: Matplotlib axes to draw on; by default those of a new figure.
+        labels: Your own words for columns, levels and axes, as in `Fit.plot`.
 
     Returns:
         The axes.
@@ -62,27 +74,36 @@ def plot_empirical(
         check_limit(len(ticks), MOST_TICKS, "Times on a figure's axis", "Give fewer.")
         first, last = min(first, ticks[0]), ticks[-1]
 
-    curves, at_risk = [], []
-    for group, rows in enumerate(cohort.groups()):
-        key = [_label(name, keys[name].iloc[group]) for name in keys]
+    with labelled(labels):
+        names, axis_words = _group_names(cohort), _axis_words(cohort)
+        cause_names = [level_name(outcome.events[0].text, cause) for cause in causes or ()]
+    curves, at_risk, groups = [], [], list(cohort.groups())
+    for group in in_age_order(keys.reset_index(drop=True)).index:
+        rows = groups[group]
         columns = cohort.curves(rows, None, level)
         begins = rows.outcome.start.min() if cohort.start is None else cohort.start
-        for k, cause in enumerate(causes or [None], start=bool(causes)):
-            label = ", ".join(key + [str(cause)] * bool(causes))
+        for k, cause in enumerate(cause_names or [""], start=bool(causes)):
+            label = ", ".join(filter(None, [names[group], cause]))
             curves.append(_steps(label, rows, columns, k, begins))
         counts = cohort.curves(rows, ticks, level)["at_risk"][0]
-        at_risk.append(
-            (", ".join(key), np.where(ticks < (cohort.start or -np.inf), np.nan, counts))
-        )
+        at_risk.append((names[group], np.where(ticks < (cohort.start or -np.inf), np.nan, counts)))
     for note in dict.fromkeys(cohort.notes):
         warn(note)
-    labels = outcome.arguments["exit"].text, "Cumulative incidence" if causes else "Survival"
-    return step_curves(curves, ticks, at_risk, (first, last), labels, ax)
+    return step_curves(curves, ticks, at_risk, (first, last), axis_words, ax)
 
 
-def _label(name: str, value: Any) -> str:
-    """A word stands alone, but a number needs its column's name."""
-    return value if isinstance(value, str) else f"{name}={value}"
+def _group_names(cohort: Cohort) -> list[str]:
+    factors = cohort.observed.terms.factors
+    with labelled(
+        {factor.text: expression_words(factor) for factor in factors if not factor.column}
+    ):
+        return row_names(cohort.keys)
+
+
+def _axis_words(cohort: Cohort) -> tuple[str, str]:
+    observed = cohort.observed
+    kind, words = ("incidence", "cumulative incidence") if observed.causes else ("survival",) * 2
+    return time_words(observed.outcome.arguments["exit"]), own_label(kind) or words
 
 
 def _steps(label: str, rows: Group, columns: Columns, k: int, begins: float) -> Steps:

@@ -12,9 +12,9 @@ import pandas as pd
 from jaxph._columns.table import Table, any_gap
 from jaxph._errors import DataError
 from jaxph._formulas.expressions import Expression
+from jaxph._formulas.functions import TIME_UNITS
 from jaxph._formulas.outcomes import Outcome
 
-_UNITS = ("days", "weeks", "months", "years")
 # As an expression, 2010-12-31 would be a subtraction.
 _DATE = re.compile(r"\s*[0-9]{4}-[0-9]{2}-[0-9]{2}\s*")
 
@@ -67,7 +67,7 @@ def _in_place_of_the_date(time: ast.expr, other: ast.expr, table: Table) -> ast.
         case ast.BinOp(scaled, ast.Mult() | ast.Div() as op, ast.Constant() as factor):
             inner = _in_place_of_the_date(scaled, other, table)
             return None if inner is None else ast.BinOp(inner, op, factor)
-        case ast.Call(ast.Name(name) as unit, [moving], []) if name in _UNITS:
+        case ast.Call(ast.Name(name) as unit, [moving], []) if name in TIME_UNITS:
             if isinstance(moving, ast.BinOp) and isinstance(moving.op, ast.Sub):
                 other = ast.BinOp(other, moving.op, moving.right)
                 moving = moving.left

@@ -13,15 +13,16 @@ import pandas as pd
 
 from jaxph._errors import DataError
 from jaxph._formulas.expressions import Expression, called
+from jaxph._formulas.functions import TIME_UNITS
 
 Labels = Mapping[Any, str] | None
 
 _OWN: ContextVar[Mapping[str, str]] = ContextVar("labels")
-_UNITS = ("days", "weeks", "months", "years")
 _BOUNDS = ("t", "start", "end", "stop", "exit", "tstart", "tstop", "spell_exit")
 _CALLS = {"I": "{}", "C": "{}", "center": "{}, centred", "scale": "{}, in standard deviations"}
 _CALLS |= dict.fromkeys(("bs", "cc", "cr", "poly"), "{}") | {"present": "{} is known"}
-_CALLS |= {"sqrt": "square root of {}", "log": "log of {}"} | {u: f"{{}} in {u}" for u in _UNITS}
+_CALLS |= {"sqrt": "square root of {}", "log": "log of {}"}
+_CALLS |= {unit: f"{{}} in {unit}" for unit in TIME_UNITS}
 _SIGNS = {ast.Add: "+", ast.Sub: "\N{MINUS SIGN}", ast.Mult: "\N{MULTIPLICATION SIGN}"}
 _SIGNS |= {ast.Div: "/", ast.Pow: "^"}
 _TESTS = {ast.Eq: "is", ast.NotEq: "is not", ast.Lt: "<", ast.LtE: "≤", ast.Gt: ">", ast.GtE: "≥"}
@@ -65,9 +66,9 @@ def row_names(keys: pd.DataFrame, with_columns: bool = False) -> list[str]:
     """Each row's values as one label: "age 60, male", or `with_columns` "age 60, sex: male"."""
 
     def name(column: object, level: Any) -> str:
-        text, is_number = level_name(column, level), isinstance(level, Real | np.bool_)
-        if is_number and text == str(level):
-            return f"{named(column)} {text}"
+        text = level_name(column, level)
+        if isinstance(level, Real | np.bool_) and text == str(level):
+            return f"{named(column)}{':' * isinstance(level, bool | np.bool_)} {text}"
         return f"{named(column)}: {text}" if with_columns else text
 
     rows: Sequence[Any] = [*keys.itertuples(index=False)] or [()] * len(keys)
@@ -90,7 +91,7 @@ def time_words(expression: Expression) -> str:
         if isinstance(node.op, ast.Add | ast.Sub):
             return _words(node)
         node = node.left  # In another unit.
-    if isinstance(node, ast.Call) and called(node) in _UNITS and node.args:
+    if isinstance(node, ast.Call) and called(node) in TIME_UNITS and node.args:
         node, unit = node.args[0], called(node) if node is expression.node else unit
     if isinstance(node, ast.BinOp) and isinstance(node.op, ast.Sub):
         return f"{unit} since {_words(node.right)}"

@@ -58,6 +58,8 @@ def test_empirical(jaxph):
     assert found["summary"]["estimate"].tolist() == [103, 52.5]
     assert found["curves"]["at_risk"][::4].tolist() == [69, 68]
     assert Path("km.png").read_bytes().startswith(b"\x89PNG")
+    jaxph.text(f"{line} --plot km.svg --label 'days=days on study'")
+    assert "days on study" in Path("km.svg").read_text()
     assert "118.97" in jaxph.text(f"{line} --restricted-mean 365")
 
 

@@ -100,6 +100,8 @@ def test_the_flags_are_pinned():
 @pytest.mark.parametrize("name", COUNTERPARTS)
 def test_each_python_argument_has_a_flag_with_its_default(name):
     defaults = {each.name: each.default for each in FOUND[name].params}
+    if "label" in defaults:  # A flag that repeats is singular.
+        defaults["labels"] = defaults["label"]
     for function in COUNTERPARTS[name]:
         for argument in inspect.signature(function).parameters.values():
             if argument.name not in ("self", "path", "solver", "executor", "ax", "keep"):

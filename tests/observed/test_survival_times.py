@@ -135,6 +135,28 @@ def test_the_figure_has_r_s_numbers_at_risk(mgus):
     assert [line.get_xdata()[-1] for line in ax.lines] == [240, 240]
 
 
+def test_the_figure_uses_words_and_the_users_own():
+    rows = {"seen": [1, 0, 2], "left": [3, 4, 9], "end": ["cvd", "other", "censored"]}
+    rows |= {"band": ["10-14", "5-9", "5-9"]}
+    ax, texts = drawn("Surv(left - seen, end) ~ band", rows, times=[1])
+    assert (ax.get_xlabel(), ax.get_ylabel()) == ("time since seen", "cumulative incidence")
+    assert texts == ["5-9", "2", "10-14", "1"]
+    words = {"seen": "diagnosis", "end:cvd": "heart", "5-9": "young", "incidence": "$ risk"}
+    ax, _ = drawn("Surv(left - seen, end) ~ band", rows, labels=words)
+    assert (ax.get_xlabel(), ax.get_ylabel()) == ("time since diagnosis", r"\$ risk")
+    assert ax.get_legend().get_texts()[0].get_text() == "young, heart"
+    assert ax.get_legend().get_window_extent().x0 >= ax.get_window_extent().x1
+
+
+def test_curves_from_a_table_take_the_users_words(mgus):
+    table = jp.empirical("Surv(followup, death) ~ sex", mgus, times=[12, 60])
+    table = table[["sex", "time", "estimate", "lower", "upper"]]
+    words = {"time": "months", "male": "men", "estimate": "alive"}
+    ax = jp.plot_curves(table, ax=Figure().add_subplot(), labels=words)
+    assert (ax.get_xlabel(), ax.get_ylabel()) == ("months", "alive")
+    assert [text.get_text() for text in ax.get_legend().get_texts()] == ["sex: female", "sex: men"]
+
+
 def test_the_figure_on_paper_with_late_entry():
     rows = {"a": [1, 1, 3], "b": [2, 4, 5], "d": [1, 1, 0], "g": ["$x$"] * 3}
     ax, texts = drawn("Surv(a, b, d) ~ g", rows, times=[1, 2.5, 3.5, 6])
@@ -145,7 +167,7 @@ def test_the_figure_on_paper_with_late_entry():
 
 def test_the_figure_of_causes_and_of_many_steps(mgus):
     ax, _ = drawn("Surv(months, outcome) ~ I(age > 70)", mgus)
-    assert ax.get_legend().get_texts()[1].get_text() == "I(age > 70)=False, progression"
+    assert ax.get_legend().get_texts()[1].get_text() == "age > 70: False, progression"
     assert [line.get_ydata()[0] for line in ax.lines] == [0] * 4
     x, y = drawn("Surv(t, 1)", {"t": np.arange(1, 50_001)})[0].lines[0].get_data()
     assert len(x) < 5000

@@ -78,7 +78,7 @@ def remark(ax: Any, text: str) -> None:
         figure.set_layout_engine("constrained")
 
 
-def legend(ax: Any, handles: list[Any], labels: Sequence[object], outside: bool = True) -> None:
+def legend(ax: Any, handles: list[Any], labels: Sequence[object]) -> None:
     """A legend beside the data, unless there is nothing to tell apart or too much."""
     if len(handles) > LONGEST_LEGEND:
         remark(ax, f"The {len(handles):,} lines are too many to name.")
@@ -86,10 +86,8 @@ def legend(ax: Any, handles: list[Any], labels: Sequence[object], outside: bool 
         return
     # matplotlib leaves out a label that starts with an underscore.
     texts = [" " + text if text[:1] == "_" else text for text in map(plain, labels)]
-    place = {"loc": "upper left", "bbox_to_anchor": (1, 1)} if outside else {}
+    place = {"loc": "upper left", "bbox_to_anchor": (1, 1)}
     box = ax.legend(handles, texts, frameon=False, fontsize="small", **place)
-    if not outside:
-        return
     figure, (width, height) = ax.figure, box.get_window_extent().size / ax.figure.dpi
     if is_alone(ax):
         resize(ax, width + 3.8, max(figure.get_figheight(), height + 1))

@@ -7,7 +7,7 @@ import pandas as pd
 
 from jaxph._columns.frames import as_frame
 from jaxph._errors import DataError
-from jaxph._report.labels import named, row_names
+from jaxph._report.labels import Labels, labelled, named, own_label, row_names
 from jaxph._report.plots.canvas import axes, plain, plain_log_ticks, remark, resize, style
 from jaxph._report.plots.curves import curves
 
@@ -60,7 +60,13 @@ def _smooth(places: np.ndarray, values: np.ndarray, weight: np.ndarray) -> tuple
 
 
 def plot_curves(
-    table: Any, *, x: str = "time", label: str = "estimate", log: bool = False, ax: Any = None
+    table: Any,
+    *,
+    x: str = "time",
+    label: str = "estimate",
+    log: bool = False,
+    ax: Any = None,
+    labels: Labels = None,
 ) -> Any:
     """Draw what `predict`, `standardized` or `contrast` gave, with its bands.
 
@@ -68,6 +74,7 @@ def plot_curves(
         table: A frame with `estimate, lower, upper`. Its other columns tell the curves apart.
         x, label: The column along the bottom, and the words up the side.
         log, ax: Whether the scale is logarithmic, as suits ratios, and matplotlib axes to draw on.
+        labels: Your own words for columns and levels, as in `Fit.plot`.
 
     Returns:
         The axes.
@@ -83,9 +90,11 @@ def plot_curves(
     keys = [
         name for name in keys if name != "row" or table.duplicated([x, *{*keys} - {"row"}]).any()
     ]
-    names = row_names(table[keys], with_columns=True)
+    with labelled(labels):
+        names, across = row_names(table[keys], with_columns=True), named(x)
+        label = own_label(label) or label
     drawn = table[["estimate", "lower", "upper"]].assign(time=table[x], series=names)
-    ax = curves(drawn.sort_values("time", kind="stable"), None, named(x), label, log=log, ax=ax)
+    ax = curves(drawn.sort_values("time", kind="stable"), None, across, label, log=log, ax=ax)
     if log:
         ax.axhline(1, color="0.6", linewidth=1, zorder=0)
         plain_log_ticks(ax.yaxis)

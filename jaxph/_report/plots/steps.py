@@ -54,8 +54,8 @@ def step_curves(
     margin = 0.04 * (span[1] - span[0] or 1.0)
     ax.set_xticks(ticks, [f"{tick:.10g}" for tick in ticks])
     ax.set(xlim=(span[0] - margin, span[1] + margin), ylim=(0, 1.02))
-    ax.set(xlabel=plain(labels[0]), ylabel=labels[1])
-    legend(ax, lines, [curve.label for curve in curves], outside=len(curves) > 4)
+    ax.set(xlabel=plain(labels[0]), ylabel=plain(labels[1]))
+    legend(ax, lines, [curve.label for curve in curves])
 
     def write(text: str, row: int, x: float | None = None, shift: float = 0, **look: Any) -> None:
         place = "axes fraction" if x is None else ("data", "axes fraction")
