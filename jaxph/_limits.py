@@ -1,4 +1,6 @@
-"""Sizes past which jaxph refuses at once, rather than run out of memory or time."""
+"""Sizes past which jaxph refuses at once, rather than run out of memory or time; and its cores."""
+
+import os
 
 from jaxph._errors import DataError
 
@@ -35,3 +37,9 @@ SAVED_BYTES = 3_000_000_000
 def check_limit(size: float, limit: int, what: str, remedy: str) -> None:
     if size > limit:
         raise DataError(f"{what}: {size:,.0f} is past the limit of {limit:,}. {remedy}")
+
+
+def count_cores() -> int:
+    """Those that this process may use, which on a cluster are fewer than the machine has."""
+    cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
+    return cores or 1

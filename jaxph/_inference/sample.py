@@ -164,3 +164,10 @@ class Sample:
         check_limit(repeats.sum(), _limits.REPEATED_ROWS, "Rows to simulate", "Tabulate first.")
         sample = self.take(np.repeat(np.arange(len(self)), repeats))
         return replace(sample, rows=sample.rows._replace(weight=np.ones(len(sample))))
+
+
+def varies_within(values: np.ndarray, group: np.ndarray) -> np.ndarray:
+    """Which rows differ, such as in their cluster or weight, from one row of their `group`."""
+    example = np.zeros(group.max() + 1, dtype=values.dtype)
+    example[group] = values
+    return np.abs(values - example[group]) > 1e-12 * np.abs(values)

@@ -1,6 +1,5 @@
 """The product-limit estimator for one group, with Greenwood's, Aalen's or the robust variance."""
 
-import os
 from collections.abc import Sequence
 from concurrent.futures import ThreadPoolExecutor
 from typing import Any
@@ -11,6 +10,7 @@ from jaxph._errors import DataError
 from jaxph._formulas.outcomes import TIME_TOLERANCE, FollowUp
 from jaxph._inference.sample import Rows
 from jaxph._inference.scales import critical_value
+from jaxph._limits import count_cores
 from jaxph._observed.timeline import time_slack
 
 Group = Rows[FollowUp, Any]
@@ -167,7 +167,7 @@ def _limits(columns: Columns, trials: np.ndarray, level: float) -> Columns:
     if len(firsts := range(0, estimate.shape[1], _STEPS_AT_ONCE)) == 1:
         of_survival(0)
     else:  # On a long curve, these logarithms and powers are a third of all the work.
-        with ThreadPoolExecutor(min(os.cpu_count() or 1, 8)) as pool:
+        with ThreadPoolExecutor(min(count_cores(), 8)) as pool:
             list(pool.map(of_survival, firsts))
     with np.errstate(all="ignore"):
         log_left = np.log1p(-estimate[1:])

@@ -1,6 +1,7 @@
 """What the fits of many groups show: their tables, and each term across the groups."""
 
-from functools import partial
+from collections.abc import Callable
+from functools import cache, partial
 from typing import Any
 
 import numpy as np
@@ -39,11 +40,12 @@ def figures(
     if first is not None:
         terms = list(dict.fromkeys([names.index(find_term(first, names)), *terms]))
     found: dict[str, tuple[str, Figure]] = {}
+    columns = cache(partial(held.by_term, level))  # Only if a figure is drawn, and then once.
     for i, term in enumerate(terms[:_MOST_FIGURES], 1):
         title = f"Term {i} of {len(terms):,}" if len(terms) > 1 else "The groups compared"
         title += "; the tables have the rest" * (i == _MOST_FIGURES < len(terms))
         others = len(terms) - 1 if i == 1 and first is None else 0
-        draw = partial(_draw, held, term, along, level, others)
+        draw = partial(_draw, held, columns, term, along, level, others)
         found["forest" if i == 1 else f"term {i}"] = title, draw
     return found
 
@@ -53,17 +55,23 @@ def plot(held: GroupFits, term: str | None, along: str | None, level: float, ax:
     _check_along(held, along)
     names = held.form.terms.names
     first, *others = _effects(held) if term is None else [names.index(find_term(term, names))]
-    return _draw(held, first, along, level, len(others), ax)
+    return _draw(held, partial(held.by_term, level), first, along, level, len(others), ax)
 
 
 def _draw(
-    held: GroupFits, term: int, along: str | None, level: float, n_others: int, ax: Any
+    held: GroupFits,
+    columns: Callable[[], dict[str, np.ndarray]],
+    term: int,
+    along: str | None,
+    level: float,
+    n_others: int,
+    ax: Any,
 ) -> Any:
     from jaxph._report.plots.canvas import remark
     from jaxph._report.plots.trends import across_groups
 
     form, names = held.form, _term_names(held)
-    is_ratio, found = shown_as_ratios(form, names)[term], held.by_term(level)
+    is_ratio, found = shown_as_ratios(form, names)[term], columns()
     wanted = RATIO_COLUMNS if is_ratio else {name: name for name in RATIO_COLUMNS.values()}
     table = beside_keys(held.groups.keys, {to: found[name][:, term] for name, to in wanted.items()})
     keys = list(table.columns[:-3])

@@ -14,8 +14,9 @@ import jax
 import numpy as np
 
 from jaxph._errors import DataError
+from jaxph._limits import count_cores
 from jaxph._report.progress import ProgressBar
-from jaxph._solvers.settings import count_cores, on_cpu, own_settings
+from jaxph._solvers.settings import on_cpu, own_settings
 
 Result = TypeVar("Result")
 

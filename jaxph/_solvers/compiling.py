@@ -1,19 +1,19 @@
 """Control over when and how programs compile, since that is the user's time too."""
 
-import os
 import threading
 from collections.abc import Callable, Hashable, Mapping
 from typing import Any, ClassVar
 
 import jax
 
+from jaxph._limits import count_cores
 from jaxph._solvers.settings import on_cpu
 
 # These about halve the CPU compiler's time, and cost little where no long loop does the work.
 QUICK = {
     "xla_cpu_use_fusion_emitters": False,
     "xla_backend_optimization_level": 1,
-    "xla_cpu_parallel_codegen_split_count": min(os.cpu_count() or 1, 8),
+    "xla_cpu_parallel_codegen_split_count": min(count_cores(), 8),
 }
 
 

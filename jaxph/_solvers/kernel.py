@@ -12,7 +12,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxph._solvers.settings import count_cores, on_cpu
+from jaxph._limits import count_cores
+from jaxph._solvers.settings import on_cpu
 from jaxph._solvers.shapes import CHUNK, Tensor, chunk_size
 
 # A record of arrays whose last axis is the row. One of them is `weight`.

@@ -1,6 +1,5 @@
 """The JAX settings that jaxph computes under, whatever the user's are."""
 
-import os
 from collections.abc import Iterator
 from contextlib import contextmanager
 
@@ -25,12 +24,6 @@ def on_cpu() -> bool:
     """Whether this thread's work runs on a CPU. `jax.default_device` overrides the backend."""
     chosen = jax.default_device.value  # a device, the name of a platform, or None
     return (getattr(chosen, "platform", chosen) or jax.default_backend()) == "cpu"
-
-
-def count_cores() -> int:
-    """Those that this process may use."""
-    cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
-    return cores or 1
 
 
 def random_key(seed: Array, index: Array) -> Array:

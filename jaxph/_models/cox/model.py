@@ -16,7 +16,7 @@ from jaxph._formulas.moving import MovingDesign, Passage, design_rows, learn_in_
 from jaxph._formulas.outcomes import TIME_TOLERANCE, FollowUp, hazard_formula
 from jaxph._hazards.proportionality import score_test
 from jaxph._hazards.spells import chained_if_read
-from jaxph._inference.sample import Rows, Sample, Weighting
+from jaxph._inference.sample import Rows, Sample, Weighting, varies_within
 from jaxph._models.cox.estimation import Seen, Traits
 from jaxph._models.cox.form import CoxForm
 from jaxph._models.cox.risk_sets import RiskSets
@@ -80,16 +80,10 @@ class Cox(Model):
         # A whole frequency is so many tied events. Under other weights a row is one, as in R.
         if weighting.is_survey or (weighting.weights and (weight != np.round(weight)).any()):
             traits = traits._replace(counts=1 / weight)
-        if cluster is not None and strata.columns and _lie_within(stratum, cluster):
+        if cluster is not None and strata.columns and not varies_within(cluster, stratum).any():
             traits = traits._replace(undrawn=weight)
         form = CoxForm(self, design, strata, chained_if_read(outcome, terms.columns, records))
         return Reading(form, Rows(weight, cluster, records, traits), Seen(seen))
-
-
-def _lie_within(stratum: np.ndarray, cluster: np.ndarray) -> bool:
-    owner = np.zeros(stratum.max() + 1, dtype=cluster.dtype)
-    owner[stratum] = cluster
-    return bool((owner[stratum] == cluster).all())
 
 
 def _passage(records: FollowUp, late: bool) -> Passage:

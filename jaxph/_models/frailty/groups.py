@@ -9,7 +9,7 @@ from jaxph import _limits
 from jaxph._columns.table import Table
 from jaxph._columns.values import as_codes, as_series
 from jaxph._hazards.spells import MOSTLY_CHAINED, chained
-from jaxph._inference.sample import Rows, Weighting
+from jaxph._inference.sample import Rows, Weighting, varies_within
 from jaxph._models.frailty.description import Frailty
 from jaxph._observed.exposure import cell_totals
 from jaxph._records import count_fits, take_rows
@@ -71,11 +71,11 @@ def with_groups(
     if rows.cluster is not None:
         problem = f"A group of {name!r} lies in several clusters"
         remedy = "Clusters must hold whole groups. For the groups themselves, use robust=True."
-        table.refuse(_varies(rows.cluster, key), problem, remedy)
+        table.refuse(varies_within(rows.cluster, key), problem, remedy)
     if weighting.is_survey:
         problem = f"The survey weight varies within a group of {name!r}"
         remedy = f"Weight whole groups, or leave the frailty out and give cluster={name!r}."
-        table.refuse(_varies(rows.weight, key), problem, remedy)
+        table.refuse(varies_within(rows.weight, key), problem, remedy)
     frequency = np.ones(len(table)) if weighting.is_survey else rows.weight
     if frailty.family == "hougaard":
         totals = np.bincount(inner_key, frequency * events)[inner_key]
@@ -108,12 +108,6 @@ def _counted(table: Table, codes: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     counts = np.zeros(table.account.n_groups, dtype=codes.dtype)
     np.maximum.at(counts, table.groups, codes + 1)
     return counts, codes + (np.cumsum(counts) - counts)[table.groups]
-
-
-def _varies(values: np.ndarray, key: np.ndarray) -> np.ndarray:
-    example = np.zeros(key.max() + 1, dtype=values.dtype)
-    example[key] = values
-    return np.abs(values - example[key]) > 1e-12 * np.abs(values)
 
 
 def _check_nesting(frailty: Frailty, table: Table, n_inner: np.ndarray, n_outer: Any) -> None:

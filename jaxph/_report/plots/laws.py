@@ -55,7 +55,7 @@ def _panels(series: Sequence[pd.DataFrame], floor: float, xlabel: str, title: st
         panels.append(panel := ax.inset_axes(box, **shared))
         _rates(panel, part, floor, style(0), 2).set(color=style(1)["color"], linewidth=1.1)
         name, _, law = part["series"].iloc[0].rpartition(": ")
-        panel.set_title(f"{_short(name)}\n{_short(law)}", fontsize="x-small", pad=2)
+        panel.set_title(f"{plain(name, 26)}\n{plain(law, 26)}", fontsize="x-small", pad=2)
         panel.spines[["top", "right"]].set_visible(False)
         panel.minorticks_off()
         lowest = i + _PANELS_ACROSS >= len(series)
@@ -164,11 +164,6 @@ def _cells(
 def _fit_height(ax: Any, inches: float) -> None:
     if len(ax.figure.axes) == 1:
         ax.figure.set_figheight(inches)
-
-
-def _short(name: str, most: int = 26) -> str:
-    """Both ends of a long name, since the last key often tells neighbours apart."""
-    return plain(name if len(name) <= most else f"{name[: most // 2]}…{name[1 - most // 2 :]}")
 
 
 def null_distribution(

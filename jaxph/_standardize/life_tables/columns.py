@@ -1,10 +1,10 @@
 """The columns of life tables from their rates, with Chiang's variance of life expectancy."""
 
-import os
 from concurrent.futures import ThreadPoolExecutor
 
 import numpy as np
 
+from jaxph._limits import count_cores
 from jaxph._records import map_arrays
 from jaxph._standardize.life_tables.ages import AgeGroups
 
@@ -59,7 +59,7 @@ def life_columns(
     for length in np.unique(lengths):
         alike, size = np.flatnonzero(lengths == length), 1 + _CELLS_AT_ONCE // length
         blocks += np.split(alike, range(size, len(alike), size))
-    with ThreadPoolExecutor(min(os.cpu_count() or 1, 4)) as pool:  # NumPy releases the interpreter.
+    with ThreadPoolExecutor(min(count_cores(), 4)) as pool:  # NumPy releases the interpreter.
         list(pool.map(fill, blocks))
     return dict(zip(NAMES, columns, strict=True))
 
