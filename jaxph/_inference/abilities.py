@@ -229,6 +229,12 @@ class HasFrailties(ABC):
     def frailties(self, fitted: Fitted, level: float) -> pd.DataFrame: ...
 
 
+class HasTransitions(ABC):
+    @abstractmethod
+    def transition_words(self) -> dict[str, str]:
+        """Each transition's name in a term, and its words under the labels in force."""
+
+
 class HasRates(ABC):
     @abstractmethod
     def rate_changes(self, estimates: Estimates[Any], table: Table, time: str) -> Quantity: ...

@@ -36,7 +36,8 @@ footer { margin-top: 2rem; color: #59636e; }
 @page { margin: 15mm; }
 @media print {
   html { font-size: 11.5px; } body { font-size: 1rem; margin: 0; padding: 0; max-width: none; }
-  .table { overflow: visible; } img { max-height: 24cm; object-fit: contain; }
+  .table { overflow: visible; break-inside: avoid; } .fold .table { break-inside: auto; }
+  img { max-height: 24cm; object-fit: contain; }
   .short details { display: none; } .short details:not([open]) ~ .table .rest { display: revert; }
 }
 """

@@ -2,7 +2,7 @@
 
 import ast
 import re
-from collections.abc import Collection, Iterator, Sequence
+from collections.abc import Callable, Collection, Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any, NamedTuple
@@ -49,13 +49,20 @@ class TermNames:
     sources: Sequence[str]
     designs: Sequence[Design]
     absent: Collection[int] = ()
+    transition_words: Callable[[], Mapping[str, str]] = dict
 
     def words(self, name: str) -> str:
         """A term without its code: "sex: male vs female" for "sex[T.male]"."""
-        if (own := own_label(name)) or name not in self._positions or not self.designs:
+        transitions = self.transition_words()
+        if (
+            (own := own_label(name) or transitions.get(name))
+            or name not in self._positions
+            or not self.designs
+        ):
             return own or name
         prefix, parts = self._term(position := self._positions[name])
-        before = [_prefix_words(part) for part in re.findall(r"(?:\[[^]]*\]|[^:])+", prefix)]
+        pieces = re.findall(r"(?:\[[^]]*\]|[^:])+", prefix)
+        before = [transitions.get(piece) or _prefix_words(piece) for piece in pieces]
         sure = len(parts) == 1 and self.reference_term(position) not in self.absent
         return _DASH.join(before + [_TIMES.join(part.words(sure) for part in parts)] * bool(parts))
 
@@ -146,9 +153,9 @@ def _parts(design: Design) -> Iterator[tuple[str, _Part]]:
 
 
 def _prefix_words(text: str) -> str:
-    """A cause, a transition, a stratum, an interval or a model's own parameter."""
+    """A cause, a stratum, an interval or a model's own parameter."""
     if found := re.fullmatch(r"(.+?)\[(.*)\]", text):
         return f"{named(found[1])}: {level_name(found[1], found[2])}"
     if text.startswith("baseline("):
         return f"log baseline hazard {text.removeprefix('baseline')}"
-    return own_label(text) or " → ".join(map(named, re.split(r"(?<=\w)>(?=\w)", text)))
+    return named(text)

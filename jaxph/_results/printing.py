@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from jaxph._errors import DataError, check_choice, counted, listing
-from jaxph._inference.abilities import Figure, HasBaseline, HasFrailties, Plots
+from jaxph._inference.abilities import Figure, HasBaseline, HasFrailties, HasTransitions, Plots
 from jaxph._inference.estimates import Status
 from jaxph._inference.fitted import RATIO_COLUMNS, Fitted
 from jaxph._inference.form import Form
@@ -28,7 +28,8 @@ def term_names(form: Form, absent: Collection[int] = ()) -> TermNames:
     """The form's terms for readers. A regression has several designs, and `Custom` none."""
     own = getattr(form, "host", form)  # A frailty's designs are its host's.
     designs = [own.design] if hasattr(own, "design") else getattr(own, "designs", {}).values()
-    return TermNames(form.terms.names, form.terms.sources, list(designs), absent)
+    transitions = form.transition_words if isinstance(form, HasTransitions) else dict
+    return TermNames(form.terms.names, form.terms.sources, list(designs), absent, transitions)
 
 
 def own_term_names(fitted: Fitted) -> TermNames:
@@ -85,7 +86,8 @@ def _tables(fitted: Fitted, names: TermNames, level: float) -> dict[str, pd.Data
     baseline = form.baseline(fitted, level).drop(columns="std_error")
     title = f"Baseline hazards{where}, with {level * 100:g}% intervals"
     tables |= shift_tables(fitted, level)
-    return tables | {title: baseline.rename(columns={"estimate": "hazard"})}
+    cause = {"cause": "transition"} if isinstance(form, HasTransitions) else {}
+    return tables | {title: baseline.rename(columns={"estimate": "hazard", **cause})}
 
 
 def term_tables(
@@ -158,12 +160,12 @@ def fit_figures(fitted: Fitted) -> dict[str, tuple[str, Figure]]:
     """Each kind that needs no new rows, with its heading. The default is the first."""
     kinds = fitted.form.figure_kinds(fitted, False) if isinstance(fitted.form, Plots) else []
     terms = effects(fitted.form, own_term_names(fitted), fitted.shown)[0]
-    kinds = kinds + ["forest"] * bool(len(terms))
+    kinds = sorted(kinds + ["forest"] * bool(len(terms)), key=lambda kind: kind == "schoenfeld")
     if loss_history(fitted) is not None:
         # The weights of a network have no intervals, and its training says more than they do.
         measured = np.isfinite(fitted.reported.errors[0, terms]).sum() > len(terms) / 2
         kinds = [*kinds, "loss"] if measured else ["loss", *kinds]
-    titles = {"forest": "Estimates", "loss": "Training"}
+    titles = {"forest": "Estimates", "loss": "Training", "schoenfeld": "Schoenfeld residuals"}
     return {
         kind: (titles.get(kind, named(kind).capitalize()), partial(plot, fitted, kind, None))
         for kind in kinds

@@ -60,7 +60,8 @@ def test_empirical(jaxph):
     assert Path("km.png").read_bytes().startswith(b"\x89PNG")
     jaxph.text(f"{line} --plot km.svg --label 'days=days on study'")
     assert "days on study" in Path("km.svg").read_text()
-    assert "118.97" in jaxph.text(f"{line} --restricted-mean 365")
+    assert "118.97" in jaxph.text(f"{line} --restricted-mean 365 --report km.html")
+    assert ">restricted mean</td>" in Path("km.html").read_text()
 
 
 @pytest.mark.parametrize(

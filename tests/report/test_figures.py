@@ -149,3 +149,10 @@ def test_a_network_shows_its_training(ax):
     assert_allclose(
         fit.plot("forest", Figure().subplots()).lines[1].get_xdata(), np.sort(fit.params)
     )
+
+
+def test_a_cause_with_a_sign_in_its_label_is_no_transition(mgus):
+    rows = mgus.assign(outcome=mgus["outcome"].astype(str).replace("progression", "spike>3"))
+    fit = jp.CompetingRisks("Surv(months, outcome) ~ age", breaks=[0, 432]).fit(rows)
+    ax = fit.plot("forest", ax=Figure().add_subplot())
+    assert "spike>3 \N{EN DASH} age" in [label.get_text() for label in ax.get_yticklabels()]

@@ -16,7 +16,7 @@ from jaxph._formulas.outcomes import FollowUp
 from jaxph._hazards import curves, draws
 from jaxph._hazards import figures as hazard_figures
 from jaxph._hazards.subjects import Subjects
-from jaxph._inference.abilities import Figure, Nesting, Request
+from jaxph._inference.abilities import Figure, HasTransitions, Nesting, Request
 from jaxph._inference.counts import MANY_EVENTS
 from jaxph._inference.estimates import Estimates, Statistics
 from jaxph._inference.fitted import Fitted
@@ -42,7 +42,7 @@ RESTARTED = (
 _OF_TRANSITIONS = ("hazard", "cumulative_hazard", "net")
 
 
-class MultiStateForm(PiecewiseForm):
+class MultiStateForm(PiecewiseForm, HasTransitions):
     """Its rows' covariates are `InState`. With `restarts`, time may be that since a spell began."""
 
     default_kind = "occupancy"
@@ -212,13 +212,17 @@ class MultiStateForm(PiecewiseForm):
         table, groups = hazard_figures.new_rows(new, self.row_columns)
         subjects = self.followed(table, estimates, Request(kind))
         if kind == "hazard":
-            ends = zip(states.transitions, states.origins, states.destinations, strict=True)
-            words = [own_label(cause) or f"{names[i]} → {names[j]}" for cause, i, j in ends]
-            subjects = replace(subjects, causes=words)
+            subjects = replace(subjects, causes=[*self.transition_words().values()])
             return hazard_figures.curves(subjects, estimates, self.outcome, kind, groups)
         if self.column in table.frame:
             groups = hazard_figures.new_rows(new, [*self.row_columns, self.column])[1]
         return figures.of_new_rows(subjects, estimates, groups, xlabel, names)
+
+    def transition_words(self) -> dict[str, str]:
+        states = self.states
+        names = [level_name(self.column, label) for label in states.labels]
+        ends = zip(states.transitions, states.origins, states.destinations, strict=True)
+        return {str(name): own_label(name) or f"{names[i]} → {names[j]}" for name, i, j in ends}
 
     def state(self, fitted: Fitted) -> dict[str, Any]:
         ends = {"origins": self.states.origins, "destinations": self.states.destinations}

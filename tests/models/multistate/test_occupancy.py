@@ -111,6 +111,10 @@ def test_the_stack_and_the_report(fit, spells, tmp_path):
     fit.report(tmp_path / "fit.html")
     page = (tmp_path / "fit.html").read_text(encoding="utf-8")
     assert "Occupancy" in page and "well → ill \N{EN DASH} x" in page
+    assert ">transition</th>" in page and ">well → ill</td>" in page and "&gt;ill" not in page
+    fit.report(tmp_path / "fit.html", labels={"state:ill": "unwell"})
+    page = (tmp_path / "fit.html").read_text(encoding="utf-8")
+    assert "well → unwell \N{EN DASH} x" in page and ">well → unwell</td>" in page
     pyplot.close("all")
 
 
