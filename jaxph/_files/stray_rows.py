@@ -110,8 +110,11 @@ def _is_footnote(grid: Grid, position: int) -> bool:
     cells = grid.row(position)
     texts = filled(cells)
     first = texts[0]
-    if is_figure(first) or first.lower() in MISSING_AMONG_VALUES or first != trimmed(cells[0]):
+    if is_figure(first) or first.lower() in MISSING_AMONG_VALUES:
         return False
+    apart = grid.lines[position] > grid.lines[position - 1] + 1
+    if first != trimmed(cells[0]):
+        return _is_indented_note(grid, position, apart)
     if first in _neighbours(grid.columns[0], position) and not _FOOTNOTE.match(first):
         return False
     misfit = int(grid.lines[position]) in grid.misfits
@@ -123,10 +126,21 @@ def _is_footnote(grid: Grid, position: int) -> bool:
         return misfit or prose or is_wordy(cells)
     if len(grid.columns) == 1:
         return sentence and _holds_figures(grid.columns[0], position)
-    apart = grid.lines[position] > grid.lines[position - 1] + 1
     if len(texts) == 1:
         return misfit or apart or sentence or _holds_figures(grid.columns[0], position)
     return prose or (sentence and is_wordy(cells) and (misfit or apart))
+
+
+def _is_indented_note(grid: Grid, position: int, apart: bool) -> bool:
+    """Whether a row that begins in a later column says that it is a note, or is a lone sentence."""
+    cells = [trimmed(cell) for cell in grid.row(position)]
+    first, *others = filled(cells)
+    place = cells.index(first)
+    if place >= len(grid.columns) or not is_wordy(cells):
+        return False
+    if not _holds_figures(column := grid.columns[place], position):
+        return apart and bool(_FOOTNOTE.match(first)) and first not in _neighbours(column, position)
+    return bool(_FOOTNOTE.match(first)) or (apart and not others and len(first.split()) > 3)
 
 
 def _neighbours(column: pa.ChunkedArray, position: int) -> list[str]:

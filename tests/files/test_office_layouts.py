@@ -53,6 +53,9 @@ def test_seer(read):
     [
         ',,\nAbout this table:,,\nUnits:,,\n"Persons, not rounded",,\n,,\nABC001,,\nEmail:none,,\n',
         '\nFootnotes:\n1,"The counts are rounded"\n2,"Some are late"\n',
+        ",,\n,Footnotes:,\n,,Counts are rounded to five\n,Updated in May,\n",
+        ",Source: an office,\n",
+        ",,\n,,These counts are rounded to five\n",
         "Source: an office,,\nUpdated:,2024-05-01,\nABC001,,\n",
     ],
 )
@@ -65,6 +68,14 @@ def test_a_footer_goes_as_a_whole(read, footer):
 @pytest.mark.parametrize("last", ["2020Q3,9,", "2020Q3,<5,<5", "2020Q3,..,.."])
 def test_data_below_a_heading_are_no_footer(read, last):
     assert read(f"{QUARTERS},,\nLater quarters,,\n{last}\n")["quarter"].iloc[-1] == "2020Q3"
+
+
+@pytest.mark.parametrize(
+    "last",
+    [",,Note: moved", ",,\n,,North East of the river", ",,\n,not yet known,", ",3,Source: us"],
+)
+def test_a_last_row_without_its_label_is_no_footer(read, last):
+    assert len(read(f"quarter,deaths,remark\nQ1,10,late\nQ2,11,\n{last}\n")) == 3
 
 
 def test_lines_keep_their_numbers_across_a_footer(read):
