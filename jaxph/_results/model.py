@@ -77,9 +77,11 @@ class Model(ABC):
         else:
             _refuse_held_out(solver)
             estimates = estimate(form, sample.batch, support, solver, weighting)
-        if estimates.failed[0]:
-            raise ConvergenceError(FAILURES[estimates.status[0]])
-        return Fit(self, Fitted(form, estimates, weighting, table.account.notes(0), sample, solver))
+        notes = table.account.notes(0)
+        if estimates.failed[0]:  # What was noted of the rows is often the cause.
+            on_rows = ["The notes on the data:", *notes] if notes else []
+            raise ConvergenceError(" ".join([FAILURES[estimates.status[0]], *on_rows]))
+        return Fit(self, Fitted(form, estimates, weighting, notes, sample, solver))
 
     def fit_by(
         self,

@@ -143,6 +143,12 @@ def test_adam_on_a_table_with_an_empty_interval(unions):
     assert_allclose(found.params, any_union().fit(unions).params, atol=1e-8)
 
 
+def test_a_failure_tells_what_was_noted_of_the_rows():
+    rows = {"t": [1, 2, 3, 0, 0], "d": [1, 0, 1, 1, 1], "g": list("aaabb")}
+    with pytest.raises(jp.ConvergenceError, match="2 rows whose exit equals the entry"):
+        jp.PiecewiseExponential("Surv(t, d) ~ g", breaks=[0, 3]).fit(rows)
+
+
 def test_a_fit_cut_short_is_never_reported(mgus):
     with pytest.raises(jp.ConvergenceError, match="ran out of steps"):
         MGUS.fit(mgus, solver=jp.Newton(max_steps=2))
