@@ -54,8 +54,8 @@ def weibull_records(count: int, random: np.random.Generator) -> Hits:
         yield {
             **parameters_held(fit, truth),
             "beta, by profile": lower <= 1.5 <= upper,
-            "survival": holds(fit.predict(new, times=10), np.exp(-np.exp(-3.5) * 10**1.5)),
-            "median": holds(fit.quantile(new), median),
+            "survival": holds(fit.predict(new, times=10, start=0), np.exp(-np.exp(-3.5) * 10**1.5)),
+            "median": holds(fit.quantile(new, start=0), median),
         }
 
 
