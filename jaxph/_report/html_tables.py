@@ -15,7 +15,7 @@ _WIDTH, _GAP = 104, 2.5
 _WIDTH_OF_WRAPPED_TEXT = 22
 _ROWS_UNFOLDED, _ROWS_FOLDED, _ROWS_PRINTED = 30, 15, 300
 _PLACING = ("start", "end", "time", "age", "p")
-_KINDS_IN_CODE = {"restricted_mean", "time_lost", "time_in_state", "cumulative_hazard"}
+_KINDS_IN_CODE = {"restricted_mean", "time_lost"}
 _HEADINGS = {
     "std_error": "standard error",
     "p_value": "p-value",
@@ -58,13 +58,13 @@ def page_table(table: pd.DataFrame, term_words: Callable[[str], str]) -> str:
     """The table for a report. One that is too wide continues below, with its keys again."""
     columns = []
     for (name, values), texts in zip(table.items(), cells(table), strict=True):
-        if name in ("term", "transition"):
-            texts = [term_words(text) for text in texts]
-        elif name == "kind" and set(texts) & _KINDS_IN_CODE:
+        if name == "kind" and set(texts) & _KINDS_IN_CODE:
             texts = [named(text) for text in texts]
-        elif values.dtype.kind != "f":
+        elif name != "term" and values.dtype.kind != "f":
             pairs = zip(values, texts, strict=True)
             texts = [text and level_name(name, value) for value, text in pairs]
+        if name in ("term", "transition"):
+            texts = [term_words(text) for text in texts]
         heading = own_label(name) or _HEADINGS.get(str(name)) or named(name)
         columns.append(_Column(heading, texts, is_numeric(values)))
     for places in intervals([values for _, values in table.items()]):

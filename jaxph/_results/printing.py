@@ -86,8 +86,9 @@ def _tables(fitted: Fitted, names: TermNames, level: float) -> dict[str, pd.Data
     baseline = form.baseline(fitted, level).drop(columns="std_error")
     title = f"Baseline hazards{where}, with {level * 100:g}% intervals"
     tables |= shift_tables(fitted, level)
-    cause = {"cause": "transition"} if isinstance(form, HasTransitions) else {}
-    return tables | {title: baseline.rename(columns={"estimate": "hazard", **cause})}
+    if isinstance(form, HasTransitions) and "transition" not in baseline:
+        baseline = baseline.rename(columns={"cause": "transition"})
+    return tables | {title: baseline.rename(columns={"estimate": "hazard"})}
 
 
 def term_tables(

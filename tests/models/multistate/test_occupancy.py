@@ -168,3 +168,12 @@ def test_the_limits_of_a_state_that_is_not_left_in_an_interval(spells):
     found = fit.predict(NEW, state="ill", times=np.linspace(0.1, 1, 10) * until)
     staying = found[found["state"] == "ill"]
     assert (staying[["estimate", "upper"]] == 1).all(axis=None) and (staying["lower"] < 1).all()
+
+
+def test_a_users_column_may_be_called_transition(tmp_path):
+    rows = jp.datasets.load("mgus_spells").rename(columns={"sex": "transition"})
+    options = {"state": "state", "strata": "transition", "breaks": [0, 432]}
+    fit = jp.MultiState("Surv(entry, exit, to) ~ age", **options).fit(rows)
+    fit.report(tmp_path / "fit.html", labels={"transition:male": "men"})
+    page = (tmp_path / "fit.html").read_text(encoding="utf-8")
+    assert page.count(">transition</th>") == 1 and ">men</td>" in page
