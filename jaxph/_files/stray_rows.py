@@ -81,8 +81,7 @@ def _footer_start(grid: Grid) -> int:
     for position in range(len(grid) - 1, max(0, len(grid) - LONGEST_FOOTER), -1):
         if len(grid.columns) == 1 or _may_be_data(grid, position):
             break
-        apart = grid.lines[position] > grid.lines[position - 1] + 1
-        opens = apart or _FOOTNOTE.match(filled(grid.row(position))[0])
+        opens = _stands_apart(grid, position) or _FOOTNOTE.match(filled(grid.row(position))[0])
         if opens and _is_footnote(grid, position):
             start = position
     return start
@@ -112,9 +111,8 @@ def _is_footnote(grid: Grid, position: int) -> bool:
     first = texts[0]
     if is_figure(first) or first.lower() in MISSING_AMONG_VALUES:
         return False
-    apart = grid.lines[position] > grid.lines[position - 1] + 1
     if first != trimmed(cells[0]):
-        return _is_indented_note(grid, position, apart)
+        return _is_indented_note(grid, position)
     if first in _neighbours(grid.columns[0], position) and not _FOOTNOTE.match(first):
         return False
     misfit = int(grid.lines[position]) in grid.misfits
@@ -126,21 +124,26 @@ def _is_footnote(grid: Grid, position: int) -> bool:
         return misfit or prose or is_wordy(cells)
     if len(grid.columns) == 1:
         return sentence and _holds_figures(grid.columns[0], position)
+    apart = _stands_apart(grid, position)
     if len(texts) == 1:
         return misfit or apart or sentence or _holds_figures(grid.columns[0], position)
     return prose or (sentence and is_wordy(cells) and (misfit or apart))
 
 
-def _is_indented_note(grid: Grid, position: int, apart: bool) -> bool:
+def _is_indented_note(grid: Grid, position: int) -> bool:
     """Whether a row that begins in a later column says that it is a note, or is a lone sentence."""
     cells = [trimmed(cell) for cell in grid.row(position)]
     first, *others = filled(cells)
-    place = cells.index(first)
+    place, apart = cells.index(first), _stands_apart(grid, position)
     if place >= len(grid.columns) or not is_wordy(cells):
         return False
     if not _holds_figures(column := grid.columns[place], position):
         return apart and bool(_FOOTNOTE.match(first)) and first not in _neighbours(column, position)
     return bool(_FOOTNOTE.match(first)) or (apart and not others and len(first.split()) > 3)
+
+
+def _stands_apart(grid: Grid, position: int) -> bool:
+    return bool(grid.lines[position] > grid.lines[position - 1] + 1)
 
 
 def _neighbours(column: pa.ChunkedArray, position: int) -> list[str]:

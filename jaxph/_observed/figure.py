@@ -74,19 +74,20 @@ def plot_empirical(
         check_limit(len(ticks), MOST_TICKS, "Times on a figure's axis", "Give fewer.")
         first, last = min(first, ticks[0]), ticks[-1]
 
+    order = in_age_order(keys.reset_index(drop=True)).index
+    cohort = cohort._replace(keys=keys.iloc[order], members=[cohort.members[i] for i in order])
     with labelled(labels):
         names, axis_words = _group_names(cohort), _axis_words(cohort)
         cause_names = [level_name(outcome.events[0].text, cause) for cause in causes or ()]
-    curves, at_risk, groups = [], [], list(cohort.groups())
-    for group in in_age_order(keys.reset_index(drop=True)).index:
-        rows = groups[group]
+    curves, at_risk = [], []
+    for name, rows in zip(names, cohort.groups(), strict=True):
         columns = cohort.curves(rows, None, level)
         begins = rows.outcome.start.min() if cohort.start is None else cohort.start
         for k, cause in enumerate(cause_names or [""], start=bool(causes)):
-            label = ", ".join(filter(None, [names[group], cause]))
+            label = ", ".join(filter(None, [name, cause]))
             curves.append(_steps(label, rows, columns, k, begins))
         counts = cohort.curves(rows, ticks, level)["at_risk"][0]
-        at_risk.append((names[group], np.where(ticks < (cohort.start or -np.inf), np.nan, counts)))
+        at_risk.append((name, np.where(ticks < (cohort.start or -np.inf), np.nan, counts)))
     for note in dict.fromkeys(cohort.notes):
         warn(note)
     return step_curves(curves, ticks, at_risk, (first, last), axis_words, ax)
@@ -94,9 +95,8 @@ def plot_empirical(
 
 def _group_names(cohort: Cohort) -> list[str]:
     factors = cohort.observed.terms.factors
-    with labelled(
-        {factor.text: expression_words(factor) for factor in factors if not factor.column}
-    ):
+    words = {factor.text: expression_words(factor) for factor in factors if not factor.column}
+    with labelled(words):
         return row_names(cohort.keys)
 
 

@@ -54,12 +54,10 @@ class TermNames:
     def words(self, name: str) -> str:
         """A term without its code: "sex: male vs female" for "sex[T.male]"."""
         transitions = self.transition_words()
-        if (
-            (own := own_label(name) or transitions.get(name))
-            or name not in self._positions
-            or not self.designs
-        ):
-            return own or name
+        if own := own_label(name) or transitions.get(name):
+            return own
+        if name not in self._positions or not self.designs:
+            return name
         prefix, parts = self._term(position := self._positions[name])
         pieces = re.findall(r"(?:\[[^]]*\]|[^:])+", prefix)
         before = [transitions.get(piece) or _prefix_words(piece) for piece in pieces]
